@@ -1,0 +1,278 @@
+"""Pipelines: immutable lists of named stages."""
+
+import html
+import inspect
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import Any
+
+import xarray as xr
+from dask.base import is_dask_collection
+from dask.graph_manipulation import bind
+
+from xsep.errors import XsepError
+from xsep.io.store import Store, fingerprint
+from xsep.labels import streaming_dim
+
+Labelled = xr.DataArray | xr.Dataset
+Stage = Callable[..., Labelled]
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A stage with its name, the names of its inputs and its settings. Make one with `step`."""
+
+    name: str
+    function: Stage
+    inputs: tuple[str, ...]
+    settings: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        if not self.name.isidentifier():
+            raise XsepError(f"the stage name {self.name!r} must be a Python identifier")
+        try:
+            signature = inspect.signature(self.function)
+        except ValueError:  # a builtin that does not say what it takes
+            return
+        try:
+            signature.bind(*self.inputs, **self.settings)
+        except TypeError as error:
+            takes = ", ".join(signature.parameters)
+            raise XsepError(f"stage {self.name!r}: {error}; it takes {takes}") from None
+
+    def call(self) -> str:
+        settings = (f"{key}={_brief(value)}" for key, value in self.settings.items())
+        name = getattr(self.function, "__name__", type(self.function).__name__)
+        return f"{name}({', '.join([*self.inputs, *settings])})"
+
+    def __repr__(self) -> str:
+        return f"{self.name} = {self.call()}"
+
+
+def _brief(value: object) -> str:
+    text = repr(value)
+    return text if len(text) <= 40 and "\n" not in text else f"<{type(value).__name__}>"
+
+
+def step(name: str, function: Stage, /, *inputs: str, **settings: Any) -> Step:
+    """A stage that computes `function(*inputs, **settings)` and calls the result `name`.
+
+    An input is `"recording"`, an earlier stage, or a variable of a stage that returns a Dataset.
+    """
+    return Step(name, function, inputs, settings)
+
+
+class Pipeline:
+    """Named stages in order. Every method returns a new pipeline.
+
+    >>> import numpy as np, xsep
+    >>> from xsep.transforms import mdct
+    >>> pipeline = Pipeline(step("spectrum", mdct, "recording"), step("level", abs, "spectrum"))
+    >>> pipeline.set("spectrum", window=64)
+    Pipeline(
+        spectrum = mdct(recording, window=64)
+        level = abs(spectrum)
+    )
+    >>> pipeline.run(xsep.from_numpy(np.ones(8000), 8000)).level.dims
+    ('mic', 'frequency', 'frame')
+    """
+
+    def __init__(self, *steps: Step) -> None:
+        names = [each.name for each in steps]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise XsepError(f"two stages are named {twice[0]!r}; rename one")
+        self._steps = steps
+
+    def __iter__(self) -> Iterator[Step]:
+        return iter(self._steps)
+
+    def __len__(self) -> int:
+        return len(self._steps)
+
+    def then(self, *steps: Step) -> "Pipeline":
+        """Add stages at the end. `a.then(*b)` joins two pipelines."""
+        return Pipeline(*self, *steps)
+
+    def set(self, name: str, /, **settings: Any) -> "Pipeline":
+        """Change some settings of one stage."""
+        old = self._steps[self._position(name)]
+        return self._with(replace(old, settings={**old.settings, **settings}))
+
+    def replace(self, name: str, function: Stage, /, *inputs: str, **settings: Any) -> "Pipeline":
+        """Swap a stage's function and settings. It keeps its inputs unless others are named."""
+        old = self._steps[self._position(name)]
+        return self._with(Step(name, function, inputs or old.inputs, settings))
+
+    def until(self, name: str) -> "Pipeline":
+        """Stop after the stage `name`."""
+        return Pipeline(*self._steps[: self._position(name) + 1])
+
+    def run(
+        self,
+        data: Labelled,
+        *,
+        store: str | PathLike[str] | None = None,
+        compute_statistics: bool = False,
+    ) -> xr.Dataset:
+        """Every stage's result for a recording, or for a Dataset of named inputs.
+
+        Lazy input gives lazy results. `compute_statistics` computes the small results, those with
+        no time or frame dim, at once, so that later requests do not read the whole recording
+        again. With a `store` (a path or fsspec URL) each stage is computed and kept in zarr, or
+        reused from there if it is complete and nothing that it depends on has changed.
+
+        Where stages differ on a dim or coordinate, as two framings do, the earlier one's is
+        renamed after the stage that made it: `frame_spectrum`.
+        """
+        # `.chunk()` also defers small labels, such as microphone positions, that stages must read.
+        small = {k: v.variable for k, v in data.coords.items() if v.chunks and not streaming_dim(v)}
+        data = data.assign_coords({name: label.compute() for name, label in small.items()})
+        given = {"recording": data} if isinstance(data, xr.DataArray) else dict(data.data_vars)
+        run = _Run(given, None if store is None else Store(store), compute_statistics)
+        for each in self:
+            run.add(each)
+        return _gather(run.values)
+
+    __call__ = run
+
+    def _position(self, name: str) -> int:
+        names = [each.name for each in self]
+        if name not in names:
+            raise XsepError(f"no stage is named {name!r}; the stages are {', '.join(names)}")
+        return names.index(name)
+
+    def _with(self, new: Step) -> "Pipeline":
+        return Pipeline(*(new if each.name == new.name else each for each in self))
+
+    def __repr__(self) -> str:
+        return "Pipeline(\n" + "".join(f"    {each!r}\n" for each in self) + ")"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{each.name}</th>"
+            f"<td style='text-align:left'><code>{html.escape(each.call())}</code></td></tr>"
+            for each in self
+        )
+        return f"<table><caption>Pipeline</caption>{rows}</table>"
+
+
+class _Run:
+    """The results so far of one run.
+
+    A statistic of a lazy recording splits the work into passes. If the later pass shared the
+    earlier one's tasks, dask would hold the whole recording in memory between them. So a stage
+    that needs a lazy statistic gets its streams rebuilt, on a read that waits for that statistic.
+    """
+
+    def __init__(self, given: Mapping[Any, xr.DataArray], store: Store | None, settle: bool):
+        self.values: dict[str, Labelled] = dict(given)
+        self.store, self.settle = store, settle
+        self.lazy = any(is_dask_collection(value) for value in given.values())
+        self.steps: dict[str, Step] = {}
+        self.waits: dict[str, frozenset[str]] = dict.fromkeys(given, frozenset())
+        self.rebuilt: dict[tuple[str, frozenset[str]], Labelled] = {}
+        self.prints = {name: fingerprint(value) for name, value in given.items()} if store else {}
+
+    def add(self, new: Step) -> None:
+        owners = [self._owner(name, new.name) for name in new.inputs]
+        if self.store:
+            inputs = [self.prints[owner] for owner in owners]
+            mark = self.prints[new.name] = fingerprint(
+                new.function, new.settings, new.inputs, inputs
+            )
+            if not self.store.holds(new.name, mark):
+                self.store.write(new, self._call(new, frozenset()), mark)
+            value = self.store.read(new.name)
+            self.values[new.name] = value if self.lazy and streaming_dim(value) else value.compute()
+            return
+        waits = frozenset[str]().union(*(self.waits[owner] for owner in owners))
+        value = self._call(new, waits)
+        if not streaming_dim(value):
+            value = value.compute() if self.settle else value
+            waits = frozenset([new.name])
+        self.values[new.name], self.steps[new.name] = value, new
+        self.waits[new.name] = waits if is_dask_collection(value) else frozenset()
+
+    def _owner(self, name: str, user: str) -> str:
+        """The stage or given input that provides `name` to the stage `user`."""
+        earlier = list(self.values)
+        earlier = earlier[: earlier.index(user)] if user in self.steps else earlier
+        for owner in reversed(earlier):
+            if name == owner or name in getattr(self.values[owner], "data_vars", ()):
+                return owner
+        raise XsepError(
+            f"stage {user!r} needs {name!r}, which nothing before it provides; "
+            f"there is {', '.join(earlier)}"
+        )
+
+    def _call(self, stage: Step, waits: frozenset[str]) -> Labelled:
+        inputs = []
+        for name in stage.inputs:
+            owner = self._owner(name, stage.name)
+            value = self._after(owner, waits)
+            inside = isinstance(value, xr.Dataset) and name != owner
+            inputs.append(value[name] if inside else value)
+        value = stage.function(*inputs, **stage.settings)
+        if not isinstance(value, Labelled):
+            raise XsepError(
+                f"stage {stage.name!r} returned {type(value).__name__}; "
+                "a stage must return an xarray DataArray or Dataset"
+            )
+        return value
+
+    def _after(self, name: str, waits: frozenset[str]) -> Labelled:
+        value = self.values[name]
+        streams = is_dask_collection(value) and streaming_dim(value)
+        if not waits or not streams or waits == self.waits[name]:
+            return value
+        if (name, waits) not in self.rebuilt:
+            if name in self.steps:
+                value = self._call(self.steps[name], waits)
+            else:
+                statistics = [self.values[each] for each in sorted(waits)]
+                value = value.copy(data=bind(value.data, statistics, seed=0), deep=False)
+            self.rebuilt[name, waits] = value
+        return self.rebuilt[name, waits]
+
+
+def _gather(values: Mapping[str, Labelled]) -> xr.Dataset:
+    """One Dataset of all results. The last stage's labels keep their plain names."""
+    parts = {
+        name: value if isinstance(value, xr.Dataset) else value.to_dataset(name=name)
+        for name, value in values.items()
+    }
+    versions: dict[Hashable, list[tuple[xr.Dataset, Hashable]]] = {}
+    gathered = []
+    for part in reversed(parts.values()):
+        names = {}
+        for label in {*part.variables, *part.dims}:
+            seen = versions.setdefault(label, [])
+            name = next((name for other, name in seen if _agree(part, other, label)), None)
+            if name is None:
+                maker = next(n for n, p in parts.items() if p is part or _agree(part, p, label))
+                name = f"{label}_{maker}" if seen else label
+                seen.append((part, name))
+            if name != label:
+                names[label] = name
+        gathered.append(part.rename(names) if names else part)
+    coords = {name for part in gathered for name in part.coords}
+    flagged = [part.set_coords(coords & set(part.data_vars)) for part in reversed(gathered)]
+    return xr.merge(flagged, compat="override", join="override", combine_attrs="override")
+
+
+def _agree(one: xr.Dataset, other: xr.Dataset, label: Hashable) -> bool:
+    """Whether two results mean the same by `label`, without computing or expanding anything."""
+    if label in one.dims or label in other.dims:
+        if one.sizes.get(label) != other.sizes.get(label):
+            return False
+        indexes = [part.xindexes.get(label) for part in (one, other)]
+        return indexes[0] is None or indexes[1] is None or indexes[0].equals(indexes[1])
+    if label not in one.variables or label not in other.variables:
+        return False
+    first, second = one.variables[label], other.variables[label]
+    if first.dims != second.dims or not all(_agree(one, other, dim) for dim in first.dims):
+        return False
+    if is_dask_collection(first.data) or is_dask_collection(second.data):
+        return getattr(first.data, "name", None) == getattr(second.data, "name", None)
+    return first.equals(second)

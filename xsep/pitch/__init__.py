@@ -1,0 +1,1 @@
+"""Periodicity and fundamental frequency."""

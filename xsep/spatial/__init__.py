@@ -1,0 +1,1 @@
+"""Microphone geometry, steering vectors and direction finding."""

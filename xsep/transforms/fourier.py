@@ -1,0 +1,73 @@
+"""The short-time Fourier transform, with a Hann window."""
+
+from functools import partial
+
+import numpy as np
+import scipy.fft
+import xarray as xr
+
+from xsep import blocks, threads
+from xsep.errors import XsepError
+from xsep.labels import Labels, axis, timeline
+from xsep.transforms.framing import frames, overlap_add
+
+
+def stft(signal: xr.DataArray, *, duration: float = 0.064, overlap: int = 4) -> xr.DataArray:
+    """Complex spectra (..., frequency, frame) of frames about `duration` seconds long.
+
+    `overlap` frames cover each sample. The length is rounded up to one that transforms quickly.
+
+    >>> import xsep
+    >>> recording = xsep.from_numpy(np.sin(np.arange(1000)), 8000)
+    >>> bool(abs(istft(stft(recording)) - recording).max() < 1e-5)
+    True
+    """
+    if not 0 < duration <= 10:
+        raise XsepError(f"duration={duration} must be a frame length in seconds, such as 0.064")
+    if overlap not in range(2, 17):
+        raise XsepError(f"overlap={overlap} must be a whole number of frames from 2 to 16")
+    grid = timeline(signal)
+    hop = 2 * scipy.fft.next_fast_len(
+        max(1, round(duration * grid.sample_rate / overlap / 2)), True
+    )
+    window = hop * overlap
+    bins = axis("frequency", np.fft.rfftfreq(window, 1 / grid.sample_rate), "frequency", "Hz")
+    return blocks.apply(
+        partial(analyse, window=window, hop=hop),
+        (signal, "time"),
+        out=Labels("STFT coefficient", axes=(bins,), dtype=np.complex64),
+        along=grid.framed(hop),
+        halo=window / 2 / grid.sample_rate,
+    )
+
+
+def istft(spectrum: xr.DataArray) -> xr.DataArray:
+    """The signal (..., time) whose `stft` is nearest to `spectrum` (..., frequency, frame)."""
+    grid = timeline(spectrum)
+    return blocks.apply(
+        partial(synthesise, hop=grid.hop),
+        (spectrum, "frequency frame"),
+        out=Labels("signal"),
+        along=grid.sampled(),
+        halo=(spectrum.sizes.get("frequency", 1) - 1) / grid.sample_rate,
+    )
+
+
+def _hann(window: int) -> np.ndarray:
+    return (np.sin(np.pi * np.arange(window) / window) ** 2).astype(np.float32)
+
+
+def analyse(samples: np.ndarray, window: int, hop: int) -> np.ndarray:
+    """`stft` on plain arrays: (..., time) to (..., frequency, frame)."""
+    windowed = frames(samples, window, hop) * _hann(window)
+    return scipy.fft.rfft(windowed, workers=threads.available()).swapaxes(-1, -2)
+
+
+def synthesise(spectrum: np.ndarray, hop: int) -> np.ndarray:
+    """`istft` on plain arrays. The signal runs to the last frame's centre."""
+    pieces = scipy.fft.irfft(spectrum.swapaxes(-1, -2), workers=threads.available())
+    count, window = pieces.shape[-2:]
+    pieces *= _hann(window)
+    weight = overlap_add(np.broadcast_to(_hann(window) ** 2, (count, window)), hop)
+    length = (count - 1) * hop
+    return overlap_add(pieces, hop)[..., :length] / weight[:length]
