@@ -8,8 +8,18 @@ if TYPE_CHECKING:
     from xsep.io.audio import open_audio
     from xsep.pipeline import Pipeline, step
     from xsep.recording import from_numpy
+    from xsep.separation import pipeline_for, separate
 
-__all__ = ["Pipeline", "XsepError", "XsepWarning", "from_numpy", "open_audio", "step"]
+__all__ = [
+    "Pipeline",
+    "XsepError",
+    "XsepWarning",
+    "from_numpy",
+    "open_audio",
+    "pipeline_for",
+    "separate",
+    "step",
+]
 
 # Loaded on first use, so that `xsep --help` does not wait for xarray and numba.
 _HOMES = {
@@ -18,6 +28,8 @@ _HOMES = {
     "XsepWarning": "errors",
     "from_numpy": "recording",
     "open_audio": "io.audio",
+    "pipeline_for": "separation",
+    "separate": "separation",
     "step": "pipeline",
 }
 _SUBPACKAGES = ("methods", "metrics", "plot", "refine", "scenes", "transforms")

@@ -1,0 +1,1 @@
+"""Scripts that redo the experiments of the papers."""

@@ -1,0 +1,6 @@
+"""Scenes whose true sources are known, for measuring a separation."""
+
+from xsep.scenes.mixing import convolve, render
+from xsep.scenes.signals import melody, pink_noise, voice
+
+__all__ = ["convolve", "melody", "pink_noise", "render", "voice"]

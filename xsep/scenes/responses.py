@@ -1,0 +1,117 @@
+"""Impulse responses from a source to a receiver, in the open or in a shoebox room."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.signal
+import xarray as xr
+
+from xsep.errors import XsepError
+from xsep.labels import wrap_degrees
+from xsep.spatial.geometry import SPEED_OF_SOUND, unit_vectors
+
+# "ambix", microphone positions (mic, xyz), or a head's responses (bearing, mic, tap).
+Receiver = str | np.ndarray | xr.DataArray
+_OVERSAMPLING = 8
+_LEAD = 32  # samples ahead of the first arrival, for the ringing of a fractional delay
+_FAR = 1e4  # metres
+
+
+def respond(
+    receiver: Receiver,
+    sample_rate: int,
+    azimuth: float,
+    elevation: float,
+    rt60: float,
+    distance: float,
+    room: Sequence[float],
+) -> np.ndarray:
+    """The response (mic, tap) of a receiver to one source."""
+    source = unit_vectors(azimuth, elevation) * (distance if rt60 else _FAR)
+    images, gains = _images(source, rt60, room) if rt60 else (source[None], np.array([_FAR]))
+    ranges = np.linalg.norm(images, axis=1)
+    if isinstance(receiver, np.ndarray):
+        paths = [np.linalg.norm(images - mic, axis=1) for mic in receiver]
+        first = ranges.min() - np.linalg.norm(receiver, axis=1).max()
+        trains = [_arrivals(path - first, gains / path, sample_rate) for path in paths]
+    else:
+        around = np.degrees(np.arctan2(images[:, 1], images[:, 0]))
+        up = np.degrees(np.arcsin(images[:, 2] / ranges))
+        paths, gains = ranges - ranges.min(), gains / ranges
+        if isinstance(receiver, str):
+            patterns = [np.ones(len(ranges)), *unit_vectors(around, up).T[[1, 2, 0]]]
+            trains = [_arrivals(paths, gains * pattern, sample_rate) for pattern in patterns]
+        else:
+            trains = list(_through_head(receiver, sample_rate, around, up, paths, gains))
+    response = stack(trains)
+    if rt60:  # reflections all have one sign, which piles up an offset that real rooms lack
+        high_pass = scipy.signal.butter(2, 20, "highpass", fs=sample_rate, output="sos")
+        response = scipy.signal.sosfilt(high_pass, response)
+    return response
+
+
+def stack(responses: Sequence[np.ndarray]) -> np.ndarray:
+    """Responses of different lengths as one array, padded with zeros."""
+    taps = max(each.shape[-1] for each in responses)
+    stacked = np.zeros((len(responses), *responses[0].shape[:-1], taps))
+    for row, each in zip(stacked, responses, strict=True):
+        row[..., : each.shape[-1]] = each
+    return stacked
+
+
+def _images(
+    source: np.ndarray, rt60: float, room: Sequence[float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The source's mirror images, relative to the receiver, and their gains."""
+    try:
+        import pyroomacoustics
+    except ImportError:
+        raise XsepError("rooms need pyroomacoustics; install xsep with its 'rooms' extra") from None
+
+    # Off the centre, where reflections from opposite walls would arrive together.
+    listener = np.array([0.48 * room[0], 0.515 * room[1], min(1.2, 0.45 * room[2])])
+    if not np.all((listener + source > 0) & (listener + source < room)):
+        raise XsepError(
+            f"a source lies outside the room {tuple(room)}; lower distance= or enlarge room="
+        )
+    try:
+        absorption, order = pyroomacoustics.inverse_sabine(rt60, list(room))
+    except ValueError:
+        raise XsepError(f"rt60={rt60} is too short for this room; raise it, or use 0") from None
+    walls = pyroomacoustics.Material(absorption)
+    shoebox = pyroomacoustics.ShoeBox(list(room), materials=walls, max_order=order)
+    shoebox.add_source(listener + source).add_microphone(listener)
+    shoebox.image_source_model()
+    images = shoebox.sources[0].images.T - listener
+    audible = np.linalg.norm(images, axis=1) < np.linalg.norm(source) + SPEED_OF_SOUND * rt60
+    return images[audible], shoebox.sources[0].damping[0][audible]
+
+
+def _arrivals(paths: np.ndarray, gains: np.ndarray, sample_rate: int) -> np.ndarray:
+    """Band-limited impulses of the given gains, after the given paths in metres."""
+    position = (paths / SPEED_OF_SOUND * sample_rate + _LEAD) * _OVERSAMPLING
+    whole, part = position.astype(int), position % 1
+    length = whole.max() + _LEAD * _OVERSAMPLING
+    train = np.bincount(whole, gains * (1 - part), length)
+    train += np.bincount(whole + 1, gains * part, length)
+    return scipy.signal.resample_poly(train, 1, _OVERSAMPLING) * _OVERSAMPLING
+
+
+def _through_head(
+    head: xr.DataArray,
+    sample_rate: int,
+    around: np.ndarray,
+    up: np.ndarray,
+    paths: np.ndarray,
+    gains: np.ndarray,
+) -> np.ndarray:
+    from xsep.spatial.head import head_responses
+
+    # A head is known on the horizon only: a raised image takes the direction as far to the side.
+    side = np.degrees(np.arcsin(unit_vectors(around, up)[:, 1]))
+    level = np.where(np.abs(around) > 90, wrap_degrees(180 - side), side)
+    bearings = np.round(level / 5) * 5 if len(level) > 1 else level
+    used = np.unique(bearings)
+    trains = [_arrivals(paths[bearings == b], gains[bearings == b], sample_rate) for b in used]
+    ears = head_responses(head, used, sample_rate)
+    return scipy.signal.fftconvolve(stack(trains)[:, None], ears, axes=-1).sum(axis=0)
