@@ -1,0 +1,82 @@
+"""The direction of the intensity vector in each bin, and its histogram in each frame."""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xsep import blocks
+from xsep.errors import XsepError
+from xsep.labels import Labels, axis, timeline
+from xsep.methods.intensity.field import highest_frequency
+
+BEARINGS = np.arange(-179.0, 181.0)
+
+
+def bearing_axis() -> xr.DataArray:
+    return axis("bearing", BEARINGS, "azimuth", "degrees")
+
+
+def nearest_bearing(degrees: np.ndarray) -> np.ndarray:
+    """Indices into `BEARINGS`."""
+    return (np.rint(degrees).astype(np.int32) + 179) % len(BEARINGS)
+
+
+def intensity_direction(spectrum: xr.DataArray) -> xr.DataArray:
+    """The azimuth (frequency, frame) that the sound in each bin comes from, by eq. 14."""
+    return blocks.apply(
+        _direction,
+        (spectrum, "component frequency frame"),
+        out=Labels("direction of intensity", "degrees", (spectrum.frequency,)),
+        along=timeline(spectrum),
+    )
+
+
+def bin_weight(
+    spectrum: xr.DataArray, recording: xr.DataArray, *, exponent: float = 1.0
+) -> xr.DataArray:
+    """How much each bin (frequency, frame) counts: its amplitude to the power `exponent`.
+
+    With 0, all count alike, as in the paper. A bin that has no direction gets 0: it is silent, or
+    its frequency is too high for the spacing of the microphones in `recording`.
+    """
+    if not 0 <= exponent <= 2:
+        raise XsepError(f"exponent={exponent} must be from 0 (count bins) to 2 (weigh by energy)")
+    usable = int((spectrum.frequency.values <= highest_frequency(recording)).sum())
+    return blocks.apply(
+        partial(_weight, exponent=exponent, usable=usable),
+        (spectrum, "component frequency frame"),
+        out=Labels("weight of the bin", axes=(spectrum.frequency,)),
+        along=timeline(spectrum),
+    )
+
+
+def direction_histogram(direction: xr.DataArray, weight: xr.DataArray) -> xr.DataArray:
+    """The share (bearing, frame) of each frame's weight at each whole degree; 0 in silence."""
+    return blocks.apply(
+        _histogram,
+        (direction, "frequency frame"),
+        (weight, "frequency frame"),
+        out=Labels("density of directions", "1/degree", (bearing_axis(),)),
+        along=timeline(direction),
+    )
+
+
+def _direction(spectrum: np.ndarray) -> np.ndarray:
+    w, x, y = spectrum
+    degrees = np.degrees(np.arctan2(np.sign(w) * y, np.sign(w) * x))
+    return np.where(degrees <= -180, 180, np.minimum(degrees, 180))
+
+
+def _weight(spectrum: np.ndarray, exponent: float, usable: int) -> np.ndarray:
+    w, x, y = spectrum
+    amplitude = np.sqrt(np.abs(w)) * np.sqrt(np.hypot(x, y))
+    amplitude[usable:] = 0
+    return np.where(amplitude > 0, amplitude**exponent, 0)
+
+
+def _histogram(direction: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    frames = direction.shape[-1]
+    cells = nearest_bearing(direction) * frames + np.arange(frames)
+    sums = np.bincount(cells.ravel(), weight.ravel(), len(BEARINGS) * frames).reshape(-1, frames)
+    return sums / np.maximum(sums.sum(axis=0), np.finfo(float).tiny)

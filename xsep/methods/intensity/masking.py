@@ -1,0 +1,86 @@
+"""From the mixture to a gain for each direction, then for each bin, and back to audio."""
+
+from functools import partial
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from xsep import blocks
+from xsep.errors import XsepError
+from xsep.labels import Labels, timeline
+from xsep.methods.intensity.direction import bearing_axis, nearest_bearing
+from xsep.methods.intensity.mixture import UNIFORM, von_mises
+from xsep.transforms import imdct, mdct
+
+Gain = Literal["posterior", "density"]
+
+
+def directivity_functions(
+    azimuth: xr.DataArray, beamwidth: xr.DataArray, share: xr.DataArray, *, gain: Gain = "posterior"
+) -> xr.DataArray:
+    """Each source's gain (source, bearing, frame) for sound from each direction.
+
+    "density" is eq. 18 as printed, which has no upper bound. "posterior" divides it by the whole
+    mixture, so that the sources' gains and the residual's lie in [0, 1] and sum to one.
+    """
+    if gain not in ("posterior", "density"):
+        raise XsepError(f"gain={gain!r} must be 'posterior' or 'density'")
+    return blocks.apply(
+        partial(_directivity, posterior=gain == "posterior"),
+        (azimuth, "source"),
+        (beamwidth, "source frame"),
+        (share, "source frame"),
+        out=Labels("directivity", axes=(azimuth.source, bearing_axis())),
+        along=timeline(beamwidth),
+    )
+
+
+def direction_mask(
+    direction: xr.DataArray, weight: xr.DataArray, directivity: xr.DataArray
+) -> xr.DataArray:
+    """The gain (source, frequency, frame) at each bin's direction.
+
+    A bin with no direction, one of weight 0, gets the weighted mean of its frame's gains.
+    """
+    return blocks.apply(
+        _look_up,
+        (direction, "frequency frame"),
+        (weight, "frequency frame"),
+        (directivity, "source bearing frame"),
+        out=Labels("mask", axes=(directivity.source, direction.frequency)),
+        along=timeline(direction),
+    )
+
+
+def apply_mask(recording: xr.DataArray, mask: xr.DataArray) -> xr.DataArray:
+    """The first channel through each mask on its MDCT (eq. 15), as audio (source, time)."""
+    reference = recording.isel(mic=0, drop=True) if "mic" in recording.dims else recording
+    masked = blocks.apply(
+        np.multiply,
+        (mask, "source frequency frame"),
+        (mdct(reference, window=2 * mask.sizes.get("frequency", 2)), "frequency frame"),
+        out=Labels("masked MDCT coefficient", axes=(mask.source, mask.frequency)),
+        along=timeline(mask),
+    )
+    return imdct(masked).assign_attrs(long_name="separated source")
+
+
+def _directivity(
+    azimuth: np.ndarray, beamwidth: np.ndarray, share: np.ndarray, posterior: bool
+) -> np.ndarray:
+    parts = share[:, None] * von_mises(azimuth, beamwidth)
+    if not posterior:
+        return parts * (180 / np.pi)  # the paper's densities are per radian
+    return parts / (parts.sum(axis=0) + np.maximum(1 - share.sum(axis=0), 0) * UNIFORM)
+
+
+def _look_up(direction: np.ndarray, weight: np.ndarray, directivity: np.ndarray) -> np.ndarray:
+    count, bearings, frames = directivity.shape
+    cells = nearest_bearing(direction) * frames + np.arange(frames)
+    mask = directivity.reshape(count, bearings * frames).take(cells, axis=1)
+    if not weight.all():
+        total = np.maximum(weight.sum(axis=0, dtype=float), np.finfo(float).tiny)
+        mean = np.einsum("sft,ft->st", mask, weight, dtype=float) / total
+        np.copyto(mask, mean[:, None].astype(mask.dtype), where=weight == 0)
+    return mask
