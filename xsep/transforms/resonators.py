@@ -1,7 +1,7 @@
 """The gammatone recursions, forwards and backwards in time, on many bands at once.
 
-A recursion cannot be vectorised along time, so each step updates `LANES` bands. All that a step
-touches lies at fixed offsets in one scratch array, which lets the compiler prove that safe.
+A recursion cannot be vectorised along time, so each step updates `LANES` bands. Their state and
+coefficients lie at fixed offsets in one array, which lets the compiler prove that safe.
 """
 
 import numpy as np
@@ -9,8 +9,7 @@ from numba import njit, uint64
 
 LANES = 32
 _TILE = 64  # samples between transposes; a tile stays in the first-level cache
-_STEP, _GAIN, _STATE, _BUFFER = 0, 2 * LANES, 4 * LANES, 12 * LANES
-_SCRATCH = _BUFFER + 2 * LANES * _TILE
+_STEP, _GAIN, _STATE, _SCRATCH = 0, 2 * LANES, 4 * LANES, 12 * LANES
 _FAST = {"contract", "nsz"}
 
 
@@ -48,7 +47,7 @@ def _filter(work: np.ndarray, lane: int, real: float, imag: float) -> tuple[floa
 @njit(inline="always")
 def _flush(work: np.ndarray) -> None:
     """Stop a dying ring before it reaches the denormal numbers, which are slow."""
-    for at in range(_STATE, _BUFFER):
+    for at in range(_STATE, _SCRATCH):
         work[at] = work[at] if abs(work[at]) > np.float32(1e-24) else np.float32(0)
 
 
@@ -63,7 +62,8 @@ def forwards(
 ) -> None:
     """Set bands[b, j] to filter b's output at sample j·hop + delays[b], for up to LANES filters."""
     work = _scratch(poles, gains)
-    tile = work[_BUFFER:].view(np.complex64)
+    parts = np.zeros(2 * LANES * _TILE, np.float32)
+    tile = parts.view(np.complex64)
     done = np.zeros(LANES, np.int64)
     count = bands.shape[1]
     for start in range(0, (count - 1) * hop + delays.max() + 1, _TILE):
@@ -71,8 +71,8 @@ def forwards(
             sample = samples[start + n] if start + n < len(samples) else np.float32(0)
             for lane in range(LANES):
                 real, imag = _filter(work, lane, sample, np.float32(0))
-                at = _BUFFER + 2 * (n * LANES + lane)
-                work[at], work[at + 1] = real, imag
+                at = 2 * (n * LANES + lane)
+                parts[at], parts[at + 1] = real, imag
         _flush(work)
         for lane in range(len(poles)):
             j, row = done[lane], bands[lane]
@@ -99,12 +99,13 @@ def backwards(
 ) -> None:
     """The adjoint of `forwards`: filter each band backwards in time, and sum the real parts."""
     work = _scratch(np.conj(poles), np.conj(gains))
-    tile = work[_BUFFER:].view(np.complex64)
+    parts = np.zeros(2 * LANES * _TILE, np.float32)
+    tile = parts.view(np.complex64)
     left = np.full(LANES, bands.shape[1] - 1)
     last = max((bands.shape[1] - 1) * hop + delays.max(), len(samples) - 1)
     for start in range(last // _TILE * _TILE, -1, -_TILE):
-        for at in range(_BUFFER, _SCRATCH):
-            work[at] = 0
+        for at in range(2 * LANES * _TILE):
+            parts[at] = 0
         for lane in range(len(poles)):
             j, row = left[lane], bands[lane]
             n = j * hop + delays[lane] - start
@@ -115,11 +116,11 @@ def backwards(
         for back in range(_TILE):
             n = _TILE - 1 - back
             for lane in range(LANES):
-                at = _BUFFER + 2 * (n * LANES + lane)
-                work[at], work[at + 1] = _filter(work, lane, work[at], work[at + 1])
+                at = 2 * (n * LANES + lane)
+                parts[at], parts[at + 1] = _filter(work, lane, parts[at], parts[at + 1])
         _flush(work)
         for n in range(min(_TILE, len(samples) - start)):
             total = np.float32(0)
             for lane in range(LANES):
-                total += work[uint64(_BUFFER + 2 * (n * LANES + lane))]
+                total += parts[uint64(2 * (n * LANES + lane))]
             samples[start + n] = total
