@@ -1,34 +1,280 @@
 """Recordings: float32 arrays with dims (mic, time) that know their layout."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xsep.errors import XsepError
-from xsep.labels import Labels, Timeline, axis
+from xsep import layouts
+from xsep.errors import XsepError, warn
+from xsep.io.geometry import Geometry, microphone_positions
+from xsep.labels import Labels, Timeline, axis, timeline
+from xsep.limits import MAX_SAMPLE, check_size
+from xsep.spatial import diagnosis
+from xsep.spatial.ambisonics import CONVENTIONS, to_ambix
+
+_REMAKE = "make recordings with xsep.open_audio or xsep.from_numpy"
+_MANY_ROWS = 64  # more rows than this, and than columns, are samples
+_SAME = 1e-6  # channels whose difference holds less of the power are one, but for dither
+_NAMES = {
+    "ambix": "AmbiX",
+    "fuma": "FuMa",
+    "n3d": "ACN with N3D gains",
+    "aformat": "A-format",
+    "array": "spaced omnidirectional microphones",
+}
 
 
 def from_numpy(
-    samples: ArrayLike, sample_rate: float, layout: str | None = None, geometry: Any = None
+    samples: ArrayLike,
+    sample_rate: float,
+    layout: str | None = None,
+    geometry: Geometry | None = None,
 ) -> xr.DataArray:
-    """A recording from samples of shape (mic, time) or (time,)."""
-    data = np.atleast_2d(np.asarray(samples, dtype=np.float32))
-    if not np.isfinite(data).all():
-        raise XsepError("the samples hold NaN or infinity; repair or cut those samples")
+    """A recording from samples of shape (mic, time) or (time,).
+
+    Integers of up to 32 bits are scaled so that full scale is 1, and a dask array stays lazy.
+    `layout` and `geometry` are as in `open_audio`.
+
+    >>> recording = from_numpy(np.zeros((4, 8000)), 8000, layout="fuma")
+    >>> recording.dims, recording.layout.item()
+    (('mic', 'time'), 'ambix')
+    """
+    layout = layouts.stated_layout(layout, geometry is not None)
+    data = _as_channels(samples)
+    rate = check_size(*data.shape, _plain(sample_rate), "the recording")
+    positions = None if geometry is None else microphone_positions(geometry, len(data))
+    convert = layouts.conversion(layout, len(data), "the recording")
+    prepare = partial(_prepared, rate, convert)
+    if not isinstance(data, da.Array):
+        return labelled(prepare(data), rate, convert, positions)
+    chunks = (len(convert.matrix or data),), data.chunks[1]
+    meta = np.empty((0, 0), np.float32)
+    data = data.rechunk({0: -1}).map_blocks(prepare, chunks=chunks, meta=meta)
+    return labelled(data, rate, convert, positions)
+
+
+def labelled(
+    data: Any, sample_rate: int, convert: layouts.Conversion, positions: np.ndarray | None
+) -> xr.DataArray:
+    """A recording from samples that have been checked and converted."""
     mic = axis("mic", np.arange(len(data)), "channel")
-    if geometry is not None:
-        layout = layout or "array"
-        positions = np.zeros((len(data), 3))
-        positions[:, : np.shape(geometry)[1]] = geometry
+    mic = mic.assign_coords(_mic_coords(convert.acn, positions))
+    grid = Timeline("time", sample_rate, data.shape[1])
+    recording = Labels("recording", axes=(mic,)).attach(data, grid)
+    return recording.assign_coords(layout=convert.coordinate())
+
+
+def check_samples(samples: np.ndarray, sample_rate: int, subject: str, start: int | None) -> None:
+    """Refuse NaN and overflow in samples (mic, time) that begin at the sample `start`."""
+    if not samples.size or (samples.min() >= -MAX_SAMPLE and samples.max() <= MAX_SAMPLE):
+        return
+    bad = ~(np.abs(samples) <= MAX_SAMPLE)
+    at = int(bad.any(axis=0).argmax())
+    channel = int(bad[:, at].argmax())
+    value = samples[channel, at]
+    what = f"a sample of {value:.3g}" if np.isfinite(value) else "NaN or infinity"
+    when = "" if start is None else f" at {(start + at) / sample_rate:.3f} s"
+    raise XsepError(
+        f"{subject} holds {what} in channel {channel + 1}{when}; repair or cut those samples"
+    )
+
+
+def checked(recording: xr.DataArray) -> xr.DataArray:
+    """`recording` as the stages expect it, or an error that says what is wrong with it.
+
+    It reads no samples of a lazy recording, but for a few excerpts if the layout is unknown.
+    """
+    recording = _with_timeline(_with_dims(recording))
+    if not isinstance(recording.data, da.Array):
+        check_samples(recording.values, int(recording.sample_rate), "the recording", 0)
+    recording = _with_layout(recording.astype(np.float32, copy=False))
+    layout = recording.layout.item()
+    if layout == "unknown":
+        layout = _identified(recording)
+    elif layout == "stereo" and "assumed" in recording.layout.attrs:
+        warn(
+            "two channels and no layout, so taking them as stereo; pass --layout binaural for a "
+            "head, --geometry for a spaced pair, or --layout stereo to confirm"
+        )
+    else:
+        return recording
+    return recording.assign_coords(layout=layouts.Conversion(layout).coordinate())
+
+
+def examine(recording: xr.DataArray) -> None:
+    """Warn if the samples contradict an ambisonic layout, and refuse mono saved as two channels.
+
+    It reads a bounded number of excerpts, however long the recording.
+    """
+    recording = _with_layout(_with_timeline(_with_dims(recording)))
+    if recording.sizes["mic"] == 2 and _is_doubled(recording):
+        raise XsepError(
+            "the two channels are identical, so the recording is really mono and holds no "
+            "directions; pass --layout mono"
+        )
+    if recording.layout.item() != "ambix":
+        return
+    stated = recording.layout.attrs.get("read_as", "ambix")
+    first_order = recording.isel(mic=recording.acn.values < 4)
+    # Undo the conversion, to see the channels as they came.
+    undo = np.linalg.inv(to_ambix(stated, first_order.sizes["mic"])[1])
+    excerpts = [undo @ excerpt for excerpt in _excerpts(first_order)]
+    likely = diagnosis.contradiction(excerpts, int(recording.sample_rate), stated)
+    if likely:
+        warn(
+            f"the recording is read as {_NAMES[stated]}, but its samples look like "
+            f"{_NAMES[likely]}; if so the directions will be wrong, so pass --layout {likely}"
+        )
+
+
+def _plain(value: Any) -> Any:
+    """The number in a 0-d array, such as another recording's `sample_rate`."""
+    return np.asarray(value).item() if getattr(value, "shape", None) == () else value
+
+
+def _as_channels(samples: Any) -> Any:
+    samples = samples.data if isinstance(samples, xr.DataArray) else samples
+    try:
+        data = samples if isinstance(samples, da.Array) else np.asarray(samples)
+    except ValueError:
+        raise XsepError("the channels differ in length; cut them to the same length") from None
+    if data.dtype.kind not in "fiu" or data.ndim not in (1, 2):
+        raise XsepError(
+            f"the samples must be real numbers of shape (mic, time) or (time,), not "
+            f"{data.dtype.name} of shape {data.shape}; for a file use xsep.open_audio"
+        )
+    if data.ndim == 2 and len(data) > max(data.shape[1], _MANY_ROWS) and data.size:
+        raise XsepError(
+            f"the samples have shape {data.shape}, which looks like (time, mic); "
+            "transpose them to (mic, time) with samples.T"
+        )
+    return data[None] if data.ndim == 1 else data
+
+
+def _prepared(sample_rate: int, convert: layouts.Conversion, data: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        samples = data.astype(np.float32, copy=False)
+    # No audio is stored in 64 bits: those are Python's integers, and mean what they say.
+    if data.dtype.kind in "iu" and data.itemsize <= 4:
+        samples = samples / 2 ** (8 * data.itemsize - 1) - (data.dtype.kind == "u")
+    check_samples(samples, sample_rate, "the recording", None)
+    return convert(samples)
+
+
+def _mic_coords(acn: ArrayLike | None, positions: np.ndarray | None) -> dict[str, xr.Variable]:
+    coords = {}
+    if acn is not None:
+        coords["acn"] = xr.Variable("mic", np.array(acn), {"long_name": "ACN", "units": "1"})
+    if positions is not None:
         for name, values in zip("xyz", positions.T, strict=True):
-            mic = mic.assign_coords({name: ("mic", values, {"long_name": name, "units": "m"})})
-    if layout == "fuma":
-        data = data[[0, 2, 3, 1]] * np.array([[2**0.5], [1], [1], [1]], np.float32)
-        layout = "ambix"
+            coords[name] = xr.Variable("mic", values, {"long_name": name, "units": "m"})
+    return coords
+
+
+def _with_dims(recording: Any) -> xr.DataArray:
+    if not isinstance(recording, xr.DataArray):
+        raise XsepError(f"expected a recording, not {type(recording).__name__}; {_REMAKE}")
+    if set(recording.dims) not in ({"mic", "time"}, {"time"}):
+        raise XsepError(f"a recording has dims (mic, time), not {recording.dims}; {_REMAKE}")
+    if recording.dtype.kind != "f":
+        raise XsepError(f"a recording holds real floats, not {recording.dtype.name}; {_REMAKE}")
+    # Selecting one source or channel leaves labels that the next result would clash with.
+    scalars = {name for name, label in recording.coords.items() if not label.ndim}
+    recording = recording.drop_vars(scalars - {"sample_rate", "layout"})
+    if "mic" not in recording.dims:
+        recording = recording.expand_dims("mic")
+    if "mic" not in recording.coords:
+        recording = recording.assign_coords(mic=axis("mic", range(recording.mic.size), "channel"))
+    small = {k: v.variable.compute() for k, v in recording.coords.items() if v.chunks}
+    return recording.assign_coords(small).transpose("mic", "time")
+
+
+def _with_timeline(recording: xr.DataArray) -> xr.DataArray:
+    if "sample_rate" not in recording.coords:
+        raise XsepError(f"the recording has no sample_rate coordinate; {_REMAKE}")
+    channels, samples = recording.shape
+    rate = check_size(channels, samples, _plain(recording.sample_rate), "the recording")
+    if "time" not in recording.coords:
+        return recording.assign_coords(Timeline("time", rate, samples).coords())
+    seconds = recording.time.variable
+    span = np.nan
+    if seconds.dtype.kind in "fiu":
+        span = float(seconds[-1:].values[0]) - float(seconds[:1].values[0])
+    if not abs(span * rate - (samples - 1)) < 1.5:
+        raise XsepError(
+            f"the time coordinate is not in seconds that step by 1/{rate}; select one unbroken "
+            "stretch, and change the rate with xsep.transforms.resample"
+        )
+    return recording.assign_coords(timeline(recording).coords())
+
+
+def _with_layout(recording: xr.DataArray) -> xr.DataArray:
+    channels, coords = recording.sizes["mic"], recording.coords
+    if channels == 1:
+        bare = recording.drop_vars(["acn", "x", "y", "z"], errors="ignore")
+        return bare.assign_coords(layout=layouts.Conversion("mono").coordinate())
+    layout = str(_plain(coords["layout"])) if "layout" in coords else "unknown"
+    if layout == "unknown":
+        convert = layouts.conversion("array" if "x" in coords else None, channels, "the recording")
+        recording, layout = recording.assign_coords(layout=convert.coordinate()), convert.layout
+    elif layout != "ambix" and (layout in CONVENTIONS or layout not in layouts.LAYOUTS):
+        raise XsepError(f"a recording's layout coordinate cannot be {layout!r}; {_REMAKE}")
+    if layout == "ambix" and "acn" in coords:
+        acn = coords["acn"].values.tolist()
+        if acn != sorted(set(acn)) or not {0, 1, 3} <= set(acn):
+            raise XsepError(
+                f"an ambisonic recording needs W, Y and X (ACN 0, 1 and 3) in order, but this has "
+                f"ACN {acn}; keep those channels, or only W"
+            )
+        return recording
+    layouts.check_channels(layout, channels, "the recording")
     if layout == "ambix":
-        mic = mic.assign_coords(acn=("mic", mic.values, {"long_name": "ACN", "units": "1"}))
-    layout = layout or {1: "mono", 2: "stereo", 4: "unknown"}.get(len(data), "array")
-    grid = Timeline("time", int(sample_rate), data.shape[1])
-    return Labels("recording", axes=(mic,)).attach(data, grid).assign_coords(layout=layout)
+        return recording.assign_coords(_mic_coords(to_ambix(layout, channels)[0], None))
+    if "x" not in coords:
+        return recording
+    table = [coords[name].values if name in coords else np.zeros(channels) for name in "xyz"]
+    positions = microphone_positions(np.transpose(table), channels, in_metres=True)
+    return recording.assign_coords(_mic_coords(None, positions))
+
+
+def _excerpts(recording: xr.DataArray, count: int = 8, seconds: float = 1.5) -> Iterator[Any]:
+    """Stretches spread evenly over the recording; all of it if it is short."""
+    total, length = recording.sizes["time"], round(seconds * int(recording.sample_rate))
+    starts = range(0, total, length)
+    if len(starts) > count:
+        starts = range((total // count - length) // 2 if total > count * length else 0, total)
+        starts = starts[:: max(length, total // count)][:count]
+    for start in starts:
+        yield np.asarray(recording.data[:, start : start + length], dtype=float)
+
+
+def _is_doubled(recording: xr.DataArray) -> bool:
+    powers, differences = [], []
+    for left, right in _excerpts(recording, count=60, seconds=10):
+        powers.append(left @ left)
+        differences.append((left - right) @ (left - right))
+        # True stereo shows at once. Dither in a silent stretch is too faint to count.
+        if differences[-1] > _SAME * powers[-1] + 1e-8 * len(left):
+            return False
+    return sum(differences) < _SAME * sum(powers)
+
+
+def _identified(recording: xr.DataArray) -> str:
+    """The layout of four channels about which nothing was said, if their samples leave no doubt."""
+    likely, plainly = diagnosis.identify(list(_excerpts(recording)), int(recording.sample_rate))
+    if likely == "array" and plainly:
+        warn(
+            "four channels and no layout; they sound like spaced microphones, so taking them as "
+            "an array; pass --geometry mics.csv to get directions"
+        )
+        return likely
+    hint = f"; the samples suggest {_NAMES[likely]} (--layout {likely})" if likely else ""
+    raise XsepError(
+        "four channels can be several things, and the file does not say which: pass "
+        f"--layout ambix|fuma|aformat|array, or --geometry mics.csv{hint}"
+    )

@@ -1,0 +1,89 @@
+"""Layouts: what a recording's channels are, and how each kind of input is brought to one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xsep.errors import XsepError, warn
+from xsep.spatial.ambisonics import CONVENTIONS, channel_counts, to_ambix
+
+LAYOUTS = (*CONVENTIONS, "binaural", "stereo", "array", "mono")  # what a user may state
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """The way from the channels as they came to those of a recording."""
+
+    layout: str  # as the input has it
+    assumed: bool = False
+    acn: tuple[int, ...] | None = None
+    matrix: tuple[tuple[float, ...], ...] | None = None  # (out, in); None changes nothing
+
+    def __call__(self, samples: np.ndarray) -> np.ndarray:
+        if self.matrix is None:
+            return samples
+        converted = np.zeros((len(self.matrix), samples.shape[-1]), np.float32)
+        # Not a matrix product, whose rounding would depend on the length of the chunk.
+        for row, column in zip(*np.nonzero(self.matrix), strict=True):
+            converted[row] += np.float32(self.matrix[row][column]) * samples[column]
+        return converted
+
+    def coordinate(self) -> xr.Variable:
+        """The `layout` coordinate, whose attrs remember how it came about."""
+        attrs = {"long_name": "layout", "assumed" if self.assumed else "read_as": self.layout}
+        return xr.Variable((), "ambix" if self.acn else self.layout, attrs)
+
+
+def stated_layout(layout: str | None, has_geometry: bool) -> str | None:
+    """The layout that a user's arguments name or imply, if any."""
+    if layout is None or layout == "unknown":
+        return "array" if has_geometry else None
+    name = str(layout).lower().replace("-", "")
+    if name not in LAYOUTS:
+        raise XsepError(f"there is no layout {layout!r}; choose from {', '.join(LAYOUTS)}")
+    if has_geometry and name != "array":
+        raise XsepError(
+            f"a geometry describes an array, but the layout is {name}; "
+            "leave out --geometry or --layout"
+        )
+    return name
+
+
+def assumed_layout(channels: int) -> str:
+    return {1: "mono", 2: "stereo", 4: "unknown"}.get(channels, "array")
+
+
+def conversion(
+    layout: str | None, channels: int, subject: str, order: tuple[int, ...] | None = None
+) -> Conversion:
+    """How to read `channels` as `layout`. `order` picks the ones that belong to it."""
+    if layout is None:
+        return Conversion(assumed_layout(channels), assumed=True)
+    if layout == "mono" and channels == 2:
+        warn(f"{subject} has two channels and the layout is mono, so only the first is used")
+        order = (0,)
+    picks = np.eye(channels)[list(order or range(channels))]
+    check_channels(layout, len(picks), subject)
+    acn, matrix = None, picks
+    if layout in CONVENTIONS:
+        numbers, gains = to_ambix(layout, len(picks))
+        acn, matrix = tuple(numbers), gains @ picks
+    if np.array_equal(matrix, np.eye(channels)):
+        return Conversion(layout, acn=acn)
+    return Conversion(layout, acn=acn, matrix=tuple(map(tuple, matrix.tolist())))
+
+
+def check_channels(layout: str, channels: int, subject: str) -> None:
+    if layout == "array":
+        fits, needed = channels > 1, "2 or more"
+    else:
+        plain = {"mono": (1,), "stereo": (2,), "binaural": (2,), "unknown": (4,)}
+        counts = plain.get(layout) or channel_counts(layout)
+        fits, needed = channels in counts, ", ".join(map(str, counts[:9]))
+        needed = needed + ", …" if counts[9:] else " or ".join(needed.rsplit(", ", 1))
+    if not fits:
+        raise XsepError(
+            f"{subject} has {channels} channel{'s' * (channels != 1)}, but the layout {layout} "
+            f"has {needed}; check the input, or pass another --layout"
+        )
