@@ -219,7 +219,7 @@ class Store:
             yield
         except faults as error:
             raise XsepError(
-                f"cannot {verb} the store {self.location}: {error}; mend that and run again to resume"
+                f"cannot {verb} the store {self.location}: {error}; mend that and rerun to resume"
             ) from error
 
 

@@ -1,0 +1,95 @@
+"""Which files make which recordings, and what each is called."""
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import takewhile
+from pathlib import Path
+
+import xarray as xr
+
+from xsep.cli import messages
+from xsep.errors import XsepError
+from xsep.io.audio import describe, open_audio
+
+
+@dataclass(frozen=True)
+class Job:
+    """One recording: a file, a folder of mono files, or several mono files."""
+
+    paths: tuple[Path, ...]
+    layout: str | None
+    geometry: Path | None
+
+    def __str__(self) -> str:
+        more = len(self.paths) - 1
+        return f"{self.paths[0]} and {more} more" if more else str(self.paths[0])
+
+    def open(self) -> xr.DataArray:
+        paths = list(self.paths) if len(self.paths) > 1 else self.paths[0]
+        return open_audio(paths, self.layout, self.geometry, chunks="auto")
+
+    def files(self) -> list[Path]:
+        """Every file that this may read."""
+        inside = (sorted(path.iterdir()) if path.is_dir() else [path] for path in self.paths)
+        return [file for files in inside for file in files if file.is_file()]
+
+
+def gather(
+    paths: Sequence[Path], layout: str | None, geometry: Path | None, together: bool
+) -> list[Job]:
+    """A job for each path, or one for all if the flags say that they are channels."""
+    many_channels = geometry is not None or layout not in (None, "mono")
+    if together or (many_channels and len(paths) > 1 and _are_mono(paths)):
+        return [Job(tuple(paths), layout, geometry)]
+    return [Job((path,), layout, geometry) for path in paths]
+
+
+def _are_mono(paths: Sequence[Path]) -> bool:
+    channels = set()
+    for path in paths:
+        with suppress(XsepError):  # it is reported when it is opened
+            channels.add(0 if path.is_dir() else describe(path).channels)
+    return channels == {1}
+
+
+def folder_names(jobs: Sequence[Job]) -> list[str]:
+    """A different name for each job: its stem, with its folders or extension if that is shared."""
+    paths = [Path(os.path.abspath(job.paths[0])) for job in jobs]  # noqa: PTH100 (keeps links' names)
+    stems = [path.name if path.is_dir() else path.stem for path in paths]
+    names: list[str] = []
+    for path, stem in zip(paths, stems, strict=True):
+        rivals = {p for p, other in zip(paths, stems, strict=True) if other.lower() == stem.lower()}
+        levels = zip(*(each.parent.parts for each in rivals), strict=False)
+        shared = len(list(takewhile(lambda level: len(set(level)) == 1, levels)))
+        words = [*path.parent.parts[max(1, shared) :], stem]
+        if any(each.parent == path.parent for each in rivals - {path}):
+            words.append(path.suffix.lstrip("."))
+        name = base = "-".join(filter(None, words)).strip(".") or "recording"
+        number = 1
+        while name.lower() in map(str.lower, names):  # some drives do not tell the cases apart
+            number += 1
+            name = f"{base}-{number}"
+        names.append(name)
+    return names
+
+
+def for_each(jobs: Sequence[Job], work: Callable[[int], None]) -> bool:
+    """Call `work` with each job's index, going on past those that fail. Did all succeed?"""
+    if len(jobs) == 1:
+        work(0)
+        return True
+    failed = 0
+    for index, job in enumerate(jobs):
+        try:
+            with messages.one_line_warnings(about=str(job)):
+                work(index)
+        except Exception as fault:
+            if os.environ.get("XSEP_DEBUG") and not isinstance(fault, XsepError):
+                raise
+            messages.error(messages.explain(fault), about=str(job))
+            failed += 1
+    if failed:
+        messages.error(f"{failed} of {len(jobs)} recordings failed")
+    return not failed

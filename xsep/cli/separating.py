@@ -1,0 +1,99 @@
+"""xsep separate"""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from xsep.cli import messages
+from xsep.cli.inputs import Job, folder_names, for_each
+from xsep.errors import XsepError
+from xsep.io import progress
+from xsep.io.fingerprint import fingerprint
+from xsep.io.results import manifest
+from xsep.io.results.destination import Destination
+from xsep.io.results.writer import write_folder
+from xsep.io.scheduling import running_on
+from xsep.recording import examine
+from xsep.separation import separate
+
+
+def load(sofa: Path | None, mirrored: bool | None, models: Sequence[Path] | None) -> dict[str, Any]:
+    """The settings of `separate` that come from files."""
+    settings: dict[str, Any] = {}
+    if sofa is not None:
+        from xsep.io.sofa import open_sofa
+
+        settings["head"] = open_sofa(sofa, mirrored=mirrored)
+    if models:
+        from xsep.io.models import open_models
+
+        settings["models"] = open_models(models)
+    return settings
+
+
+def run(
+    jobs: Sequence[Job],
+    output: Path,
+    settings: Mapping[str, Any],
+    store: str | None,
+    scheduler: str | None,
+    overwrite: bool,
+    report: bool,
+) -> bool:
+    """Separate each job, and say whether all succeeded."""
+    output = output.expanduser()
+    if store is not None and output.resolve().is_relative_to(Path(store).expanduser().resolve()):
+        raise XsepError(f"the outputs would lie inside the store {store}; keep the two apart")
+    inputs = [path for job in jobs for path in job.paths]
+    extras = ["report"] if report else []
+    names = folder_names(jobs)
+
+    def alone(index: int) -> None:
+        _separate(jobs[index], Destination(output, overwrite, extras, inputs), settings, store)
+
+    def among_others(index: int) -> None:
+        job, folder = jobs[index], output / names[index]
+        notes = {"input": str(job), "run": _mark(job, settings, report)}
+        earlier = manifest.read(folder)
+        if not overwrite and earlier.get("run") == notes["run"] and _is_whole(folder, earlier):
+            messages.say(f"{job}: done already, in {folder}")
+            return
+        own_store = store and f"{store.rstrip('/')}/{names[index]}.zarr"
+        _separate(job, Destination(folder, overwrite, extras, inputs), settings, own_store, notes)
+
+    with running_on(scheduler):
+        return for_each(jobs, alone if len(jobs) == 1 else among_others)
+
+
+def _mark(job: Job, settings: Mapping[str, Any], report: bool) -> str:
+    """What lets a batch that was cut short pass over the recordings that it finished."""
+    files = [*job.files(), *([job.geometry] if job.geometry and job.geometry.is_file() else [])]
+    states = [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+    return fingerprint(states, job.layout, settings, report)
+
+
+def _is_whole(folder: Path, described: Mapping[str, Any]) -> bool:
+    names = manifest.audio_names(len(described["sources"]))
+    return all((folder / name).is_file() for name in names)
+
+
+def _separate(
+    job: Job,
+    destination: Destination,
+    settings: Mapping[str, Any],
+    store: str | None,
+    notes: Mapping[str, Any] | None = None,
+) -> None:
+    destination.check()
+    name = job.paths[0].resolve().name
+    with progress.passes(f"analysing {name}"):
+        recording = job.open()
+        examine(recording)
+        result = separate(recording, **settings, store=store, compute_statistics=True)
+    described = write_folder(result, destination, name, notes)
+    count = len(described["sources"])
+    found = f"{count or 'no'} source{'' if count == 1 else 's'}"
+    messages.say(f"{job}: {found} by {described['method']}, in {destination.folder}")
+    for source in described["sources"]:
+        facts = [source["file"], messages.degrees(source["azimuth"]), source.get("model")]
+        messages.say("  " + "  ".join(filter(None, facts)))

@@ -1,0 +1,96 @@
+"""sources.json: what an output folder holds."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsep.labels import timeline, wrap_degrees
+
+NAME = "sources.json"
+FORMAT_VERSION = 1
+RESIDUAL = "residual.wav"
+_DECIMALS = {"azimuth": 4, "elevation": 4, "level_difference": 3, "delay": 9, "model": 0}
+
+
+def audio_names(sources: int) -> list[str]:
+    return [*(f"source_{number}.wav" for number in range(1, sources + 1)), RESIDUAL]
+
+
+def labels(result: xr.Dataset) -> dict[str, Any]:
+    """The small arrays that `describe` needs, lazy or not, each with `source` as its first dim."""
+    found = {
+        name: result[name].data
+        for name in _DECIMALS
+        if name in result.coords and result[name].dims == ("source",)
+    }
+    if "azimuth_track" in result:
+        found["azimuth_track"] = result.azimuth_track.variable.transpose("source", ...).data
+    return found
+
+
+def describe(
+    result: xr.Dataset, values: Mapping[str, np.ndarray], active: Sequence[Any], channels: int
+) -> dict[str, Any]:
+    """The manifest, from the computed `labels` and each source's active times."""
+    grid = timeline(result.residual)
+    sources = []
+    for index, name in enumerate(audio_names(len(active))[:-1]):
+        entry: dict[str, Any] = {"file": name, "azimuth": None}
+        entry |= {key: _plain(key, values[key][index]) for key in _DECIMALS if key in values}
+        entry["active"] = active[index]
+        if "azimuth_track" in values:
+            (dim,) = set(result.azimuth_track.dims) - {"source"}
+            entry["azimuth_track"] = {
+                "time": (result[dim].values - grid.origin).round(3).tolist(),
+                "azimuth": [_plain("azimuth", each) for each in values["azimuth_track"][index]],
+            }
+        sources.append(entry)
+    refined = result.attrs.get("refined")
+    return {
+        "format_version": FORMAT_VERSION,
+        "method": result.attrs.get("method"),
+        "refined": None if refined is None else bool(refined),
+        "sample_rate": grid.sample_rate,
+        "samples": grid.samples,
+        "channels": channels,
+        "sources": sources,
+        "residual": {"file": RESIDUAL},
+    }
+
+
+def _plain(key: str, value: Any) -> float | str | None:
+    if key == "model":
+        return str(value)
+    if not math.isfinite(value):
+        return None
+    if key == "azimuth":  # rounded first, as rounding may reach −180
+        value = wrap_degrees(round(float(value), _DECIMALS[key]))
+    return round(float(value), _DECIMALS[key]) + 0.0
+
+
+def write(folder: Path, manifest: Mapping[str, Any]) -> None:
+    """A line for each key and each source: indenting would give every number of a track its own."""
+
+    def line(value: Any) -> str:
+        return json.dumps(value, allow_nan=False)
+
+    fields = {key: line(value) for key, value in manifest.items()}
+    if manifest["sources"]:
+        fields["sources"] = "[\n    " + ",\n    ".join(map(line, manifest["sources"])) + "\n  ]"
+    body = ",\n".join(f"  {line(key)}: {value}" for key, value in fields.items())
+    (folder / NAME).write_bytes(f"{{\n{body}\n}}\n".encode())
+
+
+def read(folder: Path) -> dict[str, Any]:
+    """The folder's manifest, or nothing if it has none of ours."""
+    try:
+        manifest = json.loads((folder / NAME).read_bytes())
+    except (OSError, ValueError):
+        return {}
+    ours = isinstance(manifest, dict) and {"format_version", "sources"} <= manifest.keys()
+    return manifest if ours else {}

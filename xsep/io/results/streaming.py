@@ -1,0 +1,84 @@
+"""Bring the blocks of a lazy array to this process, each once, and keep none of them."""
+
+import threading
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+from typing import Any
+from uuid import uuid4
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
+
+from xsep.io import progress
+from xsep.io.scheduling import active_client, own_pool
+
+Sink = Callable[[int, np.ndarray], None]
+
+
+def stream(array: da.Array, sink: Sink, extras: Sequence[Any], label: str) -> list[np.ndarray]:
+    """Call `sink(start, block)` for each chunk of the last axis, one at a time and in any order.
+
+    Returns the small arrays `extras`, which are computed in the same pass as they may share work.
+    """
+    array = array.rechunk(dict.fromkeys(range(array.ndim - 1), -1))
+    starts = {
+        (array.name, *(0,) * (array.ndim - 1), index): stop - length
+        for index, (length, stop) in enumerate(
+            zip(array.chunks[-1], accumulate(array.chunks[-1]), strict=True)
+        )
+        if length
+    }
+    lazy = [extra.rechunk(-1) for extra in extras if isinstance(extra, da.Array)]
+    wanted = [(each.name, *(0,) * each.ndim) for each in lazy]
+    # Left unoptimised: fusing each array's tasks apart would do the shared ones twice.
+    graph = HighLevelGraph.merge(*(each.dask for each in (array, *lazy))).cull({*starts, *wanted})
+    client = active_client()
+    with progress.bar(label) as report:
+        lock, done = threading.Lock(), 0
+
+        def deliver(start: int, block: np.ndarray) -> None:
+            nonlocal done
+            with lock:
+                sink(start, np.asarray(block))
+                done += block.shape[-1]
+                report(done, array.shape[-1])
+
+        if client:
+            computed = iter(_on_cluster(client, graph, starts, deliver, wanted))
+        else:
+            computed = iter(_on_threads(graph, starts, deliver, wanted))
+    return [np.asarray(next(computed) if isinstance(e, da.Array) else e) for e in extras]
+
+
+def _on_threads(
+    graph: HighLevelGraph, starts: dict[Any, int], deliver: Sink, wanted: list[Any]
+) -> Sequence[Any]:
+    name = f"write-{uuid4().hex}"
+    writes = {
+        (name, start): Task((name, start), deliver, start, TaskRef(key))
+        for key, start in starts.items()
+    }
+    tasks, keys = {**graph.to_dict(), **writes}, [list(writes), wanted]
+    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+        return dask.get(tasks, keys)[1]
+    with own_pool() as pool:
+        return dask.threaded.get(tasks, keys, pool=pool)[1]
+
+
+def _on_cluster(
+    client: Any, graph: HighLevelGraph, starts: dict[Any, int], deliver: Sink, wanted: list[Any]
+) -> Sequence[Any]:
+    from distributed import as_completed
+
+    blocks, extras = client.get(graph, [list(starts), wanted], sync=False)
+    try:
+        for future in as_completed(blocks, loop=client.loop):
+            deliver(starts[future.key], future.result())
+            future.release()  # or its worker would keep the block to the end
+        return client.gather(extras)
+    finally:
+        for future in (*blocks, *extras):
+            future.release()

@@ -1,0 +1,137 @@
+"""One pass from a result, lazy or not, to its files."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xsep.errors import XsepError
+from xsep.io import progress
+from xsep.io.results import manifest
+from xsep.io.results.activity import Meter
+from xsep.io.results.destination import EXTRAS, Destination
+from xsep.io.results.staging import staged
+from xsep.io.results.streaming import stream
+from xsep.io.results.wav import WavFile
+from xsep.labels import timeline
+
+_EAGER_BLOCK = 2**19  # samples
+
+
+def write_sources(
+    result: xr.Dataset, folder: str | os.PathLike[str], *, overwrite: bool = False
+) -> dict[str, Any]:
+    """Write source_1.wav … source_N.wav, residual.wav and sources.json; return the last's content.
+
+    A lazy result is computed in one pass and in bounded memory, on the active distributed Client
+    if there is one. The files appear together or not at all. Outputs that `folder` already holds
+    are refused before any work, unless `overwrite` is set.
+    """
+    if not isinstance(result, xr.Dataset) or not {"sources", "residual"} <= set(result.data_vars):
+        raise XsepError("expected a Dataset with sources and residual, as xsep.separate returns")
+    origin = result["recording"].encoding.get("source", []) if "recording" in result else []
+    inputs = [Path(each) for each in ([origin] if isinstance(origin, str | Path) else origin)]
+    return write_folder(result, Destination(Path(folder).expanduser(), overwrite, inputs=inputs))
+
+
+def write_folder(
+    result: xr.Dataset,
+    destination: Destination,
+    name: str = "recording",
+    notes: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """`write_sources`, for the recording `name`, with extra files and `notes` for the manifest."""
+    signals = _signals(result)
+    with _reporting(destination.folder):
+        destination.check()
+        destination.check_space(4 * sum(each.size for each in signals))
+        with staged(destination.folder, destination.doomed, last=manifest.NAME) as folder:
+            described = _write_audio(result, signals, folder, f"separating {name}")
+            described |= {key: EXTRAS[key] for key in destination.extras} | dict(notes or {})
+            manifest.write(folder, described)
+            if "mixture" in destination.extras:
+                _write_mixture(result.recording, folder / EXTRAS["mixture"])
+            if "report" in destination.extras:
+                from xsep.io.report import write_report
+
+                with progress.passes(f"drawing {name}"):
+                    write_report(folder, result, name)
+    return described
+
+
+def _write_mixture(recording: xr.DataArray, path: Path) -> None:
+    with closing(WavFile(path, timeline(recording).sample_rate, *recording.shape)) as file:
+        file.write(0, recording.values)
+        file.sync()
+
+
+def _signals(result: xr.Dataset) -> tuple[Any, Any]:
+    """The sources and the residual, each as (file, channel, time)."""
+    stereo = "images" in result and "residual_image" in result
+    sources, residual = ("images", "residual_image") if stereo else ("sources", "residual")
+    channel = ("mic",) if stereo else ()
+    for name, dims in (sources, ("source", *channel, "time")), (residual, (*channel, "time")):
+        if set(result[name].dims) != set(dims):
+            raise XsepError(
+                f"{name} has dims {result[name].dims}, and only {dims} can be written; "
+                "select one result with .isel"
+            )
+    full = ("source", "mic", "time")
+    return result[sources].variable.set_dims(full).data, result[residual].variable.set_dims(
+        full
+    ).data
+
+
+def _write_audio(
+    result: xr.Dataset, signals: tuple[Any, Any], folder: Path, label: str
+) -> dict[str, Any]:
+    count, channels, samples = signals[0].shape
+    rate = timeline(result.residual).sample_rate
+    meter = Meter(count + 1, samples, rate)
+    labels = manifest.labels(result)
+    with ExitStack() as stack:
+        files = [
+            stack.enter_context(closing(WavFile(folder / name, rate, channels, samples)))
+            for name in manifest.audio_names(count)
+        ]
+
+        def write(start: int, block: np.ndarray) -> None:
+            if not np.isfinite(block).all():
+                raise XsepError(
+                    f"the result holds NaN or infinity after {start / rate:.1f} s, "
+                    "so nothing was written; check the input and the settings"
+                )
+            for file, signal in zip(files, block, strict=True):
+                file.write(start, signal)
+            meter.add(start, block)
+
+        lazy = [each for each in signals if isinstance(each, da.Array)]
+        if lazy:
+            chunks = (-1, -1, lazy[0].chunks[-1])
+            joined = da.concatenate(
+                [da.asarray(each).rechunk(chunks) for each in signals if each.size]
+            )
+            values = stream(joined, write, list(labels.values()), label)
+        else:
+            for start in range(0, samples, _EAGER_BLOCK):
+                write(
+                    start, np.concatenate([s[..., start : start + _EAGER_BLOCK] for s in signals])
+                )
+            values = [np.asarray(each) for each in labels.values()]
+        for file in files:
+            file.sync()
+    active = [meter.active(index) for index in range(count)]
+    return manifest.describe(result, dict(zip(labels, values, strict=True)), active, channels)
+
+
+@contextmanager
+def _reporting(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise XsepError(f"could not write {folder}, which is as it was: {error}") from error
