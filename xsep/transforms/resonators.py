@@ -8,7 +8,7 @@ import numpy as np
 from numba import njit, uint64
 
 LANES = 32
-_TILE = 64  # samples between transposes; a tile stays in the first-level cache
+_TILE = 256  # samples between transposes; a tile stays in cache
 _STEP, _GAIN, _STATE, _SCRATCH = 0, 2 * LANES, 4 * LANES, 12 * LANES
 _FAST = {"contract", "nsz"}
 
@@ -63,7 +63,7 @@ def forwards(
     """Set bands[b, j] to filter b's output at sample j·hop + delays[b], for up to LANES filters."""
     work = _scratch(poles, gains)
     parts = np.zeros(2 * LANES * _TILE, np.float32)
-    tile = parts.view(np.complex64)
+    tile, words = parts.view(np.int64), bands.view(np.int64)  # a complex value moves as one word
     done = np.zeros(LANES, np.int64)
     count = bands.shape[1]
     for start in range(0, (count - 1) * hop + delays.max() + 1, _TILE):
@@ -75,7 +75,7 @@ def forwards(
                 parts[at], parts[at + 1] = real, imag
         _flush(work)
         for lane in range(len(poles)):
-            j, row = done[lane], bands[lane]
+            j, row = done[lane], words[lane]
             n = j * hop + delays[lane] - start
             if hop == 1 and n == 0 and j + _TILE <= count:
                 for k in range(_TILE):
@@ -100,27 +100,32 @@ def backwards(
     """The adjoint of `forwards`: filter each band backwards in time, and sum the real parts."""
     work = _scratch(np.conj(poles), np.conj(gains))
     parts = np.zeros(2 * LANES * _TILE, np.float32)
-    tile = parts.view(np.complex64)
+    tile, words = parts.view(np.int64), bands.view(np.int64)
+    reals = np.zeros(LANES * _TILE, np.float32)
     left = np.full(LANES, bands.shape[1] - 1)
     last = max((bands.shape[1] - 1) * hop + delays.max(), len(samples) - 1)
     for start in range(last // _TILE * _TILE, -1, -_TILE):
         for at in range(2 * LANES * _TILE):
             parts[at] = 0
         for lane in range(len(poles)):
-            j, row = left[lane], bands[lane]
+            j, row = left[lane], words[lane]
             n = j * hop + delays[lane] - start
             while n >= 0 and j >= 0:
-                tile[uint64(n * LANES + lane)] = row[uint64(j)]
+                tile[uint64((_TILE - 1 - n) * LANES + lane)] = row[uint64(j)]
                 j, n = j - 1, n - hop
             left[lane] = j
-        for back in range(_TILE):
-            n = _TILE - 1 - back
+        for n in range(_TILE):
             for lane in range(LANES):
                 at = 2 * (n * LANES + lane)
-                parts[at], parts[at + 1] = _filter(work, lane, parts[at], parts[at + 1])
+                reals[n * LANES + lane] = _filter(work, lane, parts[at], parts[at + 1])[0]
         _flush(work)
         for n in range(min(_TILE, len(samples) - start)):
-            total = np.float32(0)
-            for lane in range(LANES):
-                total += parts[uint64(2 * (n * LANES + lane))]
-            samples[start + n] = total
+            samples[start + n] = _sum(reals, (_TILE - 1 - n) * LANES)
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc"})
+def _sum(values: np.ndarray, first: int) -> float:
+    total = np.float32(0)
+    for lane in range(LANES):
+        total += values[uint64(first + lane)]
+    return total
