@@ -10,9 +10,10 @@ from typing import Literal
 from xsep.errors import XsepError
 from xsep.methods.intensity.direction import bin_weight, direction_histogram, intensity_direction
 from xsep.methods.intensity.field import field_spectrum, sound_field
-from xsep.methods.intensity.location import given_azimuths, histogram_scan, music_scan, scan_peaks
+from xsep.methods.intensity.location import given_azimuths, scan_peaks
 from xsep.methods.intensity.masking import apply_mask, direction_mask, directivity_functions
 from xsep.methods.intensity.mixture import fit_mixture, fixed_mixture
+from xsep.methods.intensity.scanning import histogram_scan, music_scan
 from xsep.outputs import outputs
 from xsep.pipeline import Pipeline, Step, step
 
@@ -34,12 +35,13 @@ def pipeline(
     azimuths: Sequence[float] | None = None,
     finder: Literal["histogram", "music"] = "histogram",
     beamwidth: float | None = None,
+    as_printed: bool = False,
 ) -> Pipeline:
     """The method, for ambisonics or for close omnis with a geometry.
 
     Sources are at `azimuths` in degrees, or where `finder` puts them; with neither `azimuths` nor
     `sources` they are counted. A `beamwidth` in degrees fixes the directivity, which is otherwise
-    fitted in each frame.
+    fitted in each frame. `as_printed` turns off each departure from the paper that is a choice.
 
     >>> import numpy as np, xsep
     >>> from_the_left = np.outer([1, 1, 0, 0], np.random.default_rng(0).normal(size=8000))
@@ -47,7 +49,7 @@ def pipeline(
     >>> result.azimuth.values.round().tolist()
     [90.0]
     """
-    return Pipeline(
+    stages = Pipeline(
         step("field", sound_field, "recording"),
         step("spectrum", field_spectrum, "field"),
         step("direction", intensity_direction, "spectrum"),
@@ -62,6 +64,16 @@ def pipeline(
         step("estimates", apply_mask, "recording", "mask"),
         step("outputs", outputs, "recording", "estimates", "located"),
     )
+    if not as_printed:
+        return stages
+    return (
+        (stages.set("mixture", equal_shares=True) if beamwidth is None else stages)
+        .set("spectrum", duration=4096 / 44100)
+        .set("direction", smooth=False)
+        .set("weight", exponent=0.0)
+        .set("directivity", gain="density")
+        .set("mask", smooth=False, power=1.0)
+    )
 
 
 def _locating(sources: int | None, azimuths: Sequence[float] | None, finder: str) -> list[Step]:
@@ -71,7 +83,9 @@ def _locating(sources: int | None, azimuths: Sequence[float] | None, finder: str
         if sources not in (None, len(azimuths)):
             raise XsepError(f"{len(azimuths)} azimuths were given for {sources} sources; drop one")
         return [step("located", given_azimuths, azimuths=tuple(map(float, azimuths)))]
-    scan = step("scan", histogram_scan, "spectrum", "weight")
-    if finder == "music":
-        scan = step("scan", music_scan, "spectrum", "weight", rank=1 if sources == 1 else 2)
-    return [scan, step("located", scan_peaks, "scan", sources=sources)]
+    # MUSIC's peaks are broader than the histogram's, and stand among higher ripples.
+    scan, prominence = (music_scan, 0.15) if finder == "music" else (histogram_scan, 0.035)
+    return [
+        step("scan", scan, "field", "recording"),
+        step("located", scan_peaks, "scan", sources=sources, prominence=prominence),
+    ]

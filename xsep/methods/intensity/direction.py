@@ -22,13 +22,35 @@ def nearest_bearing(degrees: np.ndarray) -> np.ndarray:
     return (np.rint(degrees).astype(np.int32) + 179) % len(BEARINGS)
 
 
-def intensity_direction(spectrum: xr.DataArray) -> xr.DataArray:
-    """The azimuth (frequency, frame) that the sound in each bin comes from, by eq. 14."""
+def sum_by_bearing(degrees: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The sums (bearing, frame) of `weight` (frequency, frame) over the bins at each bearing."""
+    frames = degrees.shape[-1]
+    cells = nearest_bearing(degrees) * frames + np.arange(frames)
+    return np.bincount(cells.ravel(), weight.ravel(), len(BEARINGS) * frames).reshape(-1, frames)
+
+
+def with_neighbours(values: np.ndarray) -> np.ndarray:
+    """`values` (..., frequency, frame) averaged by 1:2:1 along both dims."""
+    padded = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(1, 1), (1, 1)], mode="edge")
+    pairs = padded[..., 1:, :] + padded[..., :-1, :]
+    pairs = pairs[..., 1:, :] + pairs[..., :-1, :]
+    pairs = pairs[..., 1:] + pairs[..., :-1]
+    return (pairs[..., 1:] + pairs[..., :-1]) / 16
+
+
+def intensity_direction(spectrum: xr.DataArray, *, smooth: bool = True) -> xr.DataArray:
+    """The azimuth (frequency, frame) that the sound in each bin comes from, by eq. 14.
+
+    `smooth` averages the intensity over neighbouring bins first. One real coefficient sees only
+    one phase of a wave, so its product with another is a noisy measure of their active intensity.
+    """
+    grid = timeline(spectrum)
     return blocks.apply(
-        _direction,
+        partial(_direction, smooth=smooth),
         (spectrum, "component frequency frame"),
         out=Labels("direction of intensity", "degrees", (spectrum.frequency,)),
-        along=timeline(spectrum),
+        along=grid,
+        halo=float(grid.step),
     )
 
 
@@ -62,9 +84,10 @@ def direction_histogram(direction: xr.DataArray, weight: xr.DataArray) -> xr.Dat
     )
 
 
-def _direction(spectrum: np.ndarray) -> np.ndarray:
-    w, x, y = spectrum
-    degrees = np.degrees(np.arctan2(np.sign(w) * y, np.sign(w) * x))
+def _direction(spectrum: np.ndarray, smooth: bool) -> np.ndarray:
+    intensity = spectrum[0] * spectrum[1:]
+    x, y = with_neighbours(intensity) if smooth else intensity
+    degrees = np.degrees(np.arctan2(y, x))
     return np.where(degrees <= -180, 180, np.minimum(degrees, 180))
 
 
@@ -76,7 +99,5 @@ def _weight(spectrum: np.ndarray, exponent: float, usable: int) -> np.ndarray:
 
 
 def _histogram(direction: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    frames = direction.shape[-1]
-    cells = nearest_bearing(direction) * frames + np.arange(frames)
-    sums = np.bincount(cells.ravel(), weight.ravel(), len(BEARINGS) * frames).reshape(-1, frames)
+    sums = sum_by_bearing(direction, weight)
     return sums / np.maximum(sums.sum(axis=0), np.finfo(float).tiny)

@@ -13,7 +13,6 @@ from xsep.spatial.geometry import SPEED_OF_SOUND, broadside, dimensions, positio
 from xsep.transforms import mdct
 
 _ACN_OF_WXY = (0, 3, 1)
-_WINDOW_SECONDS = 4096 / 44100
 _LOW_CUT = 40.0  # Hz; below it the integrator would only amplify mismatch between microphones
 _INTEGRATOR_SECONDS = 0.04  # on each side; the response has fallen by 87 dB there
 _LARGEST_KR = 2.0  # the mean of a ring of omnis changes sign a little above this
@@ -47,10 +46,14 @@ def sound_field(recording: xr.DataArray) -> xr.DataArray:
     )
 
 
-def field_spectrum(field: xr.DataArray, *, window: int | None = None) -> xr.DataArray:
-    """The MDCT of `field`. By default the window lasts as long as the paper's, about 93 ms."""
+def field_spectrum(
+    field: xr.DataArray, *, duration: float = 0.128, window: int | None = None
+) -> xr.DataArray:
+    """The MDCT of `field`, in frames of about `duration` seconds or of exactly `window` samples."""
+    if not 0 < duration <= 10:
+        raise XsepError(f"duration={duration} must be a frame length in seconds, such as 0.128")
     if window is None:
-        quarter = round(_WINDOW_SECONDS * timeline(field).sample_rate / 4)
+        quarter = round(duration * timeline(field).sample_rate / 4)
         window = 4 * scipy.fft.next_fast_len(max(1, quarter), real=True)
     return mdct(field, window=window)
 

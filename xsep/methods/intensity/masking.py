@@ -9,11 +9,12 @@ import xarray as xr
 from xsep import blocks
 from xsep.errors import XsepError
 from xsep.labels import Labels, timeline
-from xsep.methods.intensity.direction import bearing_axis, nearest_bearing
+from xsep.methods.intensity.direction import bearing_axis, nearest_bearing, with_neighbours
 from xsep.methods.intensity.mixture import UNIFORM, von_mises
 from xsep.transforms import imdct, mdct
 
 Gain = Literal["posterior", "density"]
+_NEGLIGIBLE = 1e-6  # a power of less could be subnormal, and slow
 
 
 def directivity_functions(
@@ -37,19 +38,30 @@ def directivity_functions(
 
 
 def direction_mask(
-    direction: xr.DataArray, weight: xr.DataArray, directivity: xr.DataArray
+    direction: xr.DataArray,
+    weight: xr.DataArray,
+    directivity: xr.DataArray,
+    *,
+    smooth: bool = True,
+    power: float = 3.0,
 ) -> xr.DataArray:
     """The gain (source, frequency, frame) at each bin's direction.
 
-    A bin with no direction, one of weight 0, gets the weighted mean of its frame's gains.
+    A bin with no direction, one of weight 0, gets the weighted mean of its frame's gains. `smooth`
+    averages gains over neighbouring bins. They are then raised to `power`, which hands bins that
+    are in doubt to the residual: more gives less crosstalk, and 1 the least distortion.
     """
+    if not 1 <= power <= 100:
+        raise XsepError(f"power={power} must be from 1 to 100, or the masks could sum past one")
+    grid = timeline(direction)
     return blocks.apply(
-        _look_up,
+        partial(_mask, smooth=smooth, power=power),
         (direction, "frequency frame"),
         (weight, "frequency frame"),
         (directivity, "source bearing frame"),
         out=Labels("mask", axes=(directivity.source, direction.frequency)),
-        along=timeline(direction),
+        along=grid,
+        halo=float(grid.step),
     )
 
 
@@ -75,7 +87,9 @@ def _directivity(
     return parts / (parts.sum(axis=0) + np.maximum(1 - share.sum(axis=0), 0) * UNIFORM)
 
 
-def _look_up(direction: np.ndarray, weight: np.ndarray, directivity: np.ndarray) -> np.ndarray:
+def _mask(
+    direction: np.ndarray, weight: np.ndarray, directivity: np.ndarray, smooth: bool, power: float
+) -> np.ndarray:
     count, bearings, frames = directivity.shape
     cells = nearest_bearing(direction) * frames + np.arange(frames)
     mask = directivity.reshape(count, bearings * frames).take(cells, axis=1)
@@ -83,4 +97,5 @@ def _look_up(direction: np.ndarray, weight: np.ndarray, directivity: np.ndarray)
         total = np.maximum(weight.sum(axis=0, dtype=float), np.finfo(float).tiny)
         mean = np.einsum("sft,ft->st", mask, weight, dtype=float) / total
         np.copyto(mask, mean[:, None].astype(mask.dtype), where=weight == 0)
-    return mask
+    mask = with_neighbours(mask) if smooth else mask
+    return np.where(mask > _NEGLIGIBLE, mask, 0) ** power
