@@ -55,7 +55,7 @@ def as_head(responses: np.ndarray, azimuths: ArrayLike, sample_rate: int) -> xr.
     order = np.argsort(bearings)
     axes = (
         axis("bearing", bearings[order], "azimuth", "degree"),
-        axis("mic", np.arange(2), "microphone"),
+        axis("mic", np.arange(2), "channel"),
         axis("tap", np.arange(responses.shape[-1]), "tap"),
     )
     head = Labels("head-related impulse response", axes=axes).attach(

@@ -1,0 +1,104 @@
+"""Finding and counting the talkers: the dominant azimuths of the whole recording."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xsep import blocks
+from xsep.errors import XsepError, warn
+from xsep.labels import Labels, source_axis, wrap_degrees
+
+
+def azimuth_votes(likelihood: xr.DataArray, audible: xr.DataArray) -> xr.DataArray:
+    """The evidence (bearing,) of the frames in which each bearing is the likeliest.
+
+    A frame's evidence is the log-likelihood summed over its audible units.
+    """
+    return blocks.total(
+        _votes,
+        (likelihood, "bearing band frame"),
+        (audible, "band frame"),
+        out=Labels("log-likelihood of the frames won", axes=(likelihood.bearing,)),
+    )
+
+
+def _votes(likelihood: np.ndarray, audible: np.ndarray) -> np.ndarray:
+    evidence = (likelihood * audible).sum(axis=1)
+    return np.bincount(evidence.argmax(axis=0), evidence.max(axis=0).clip(0), len(evidence))
+
+
+def dominant_azimuths(
+    votes: xr.DataArray, *, sources: int | None = None, threshold: float = 0.04
+) -> xr.Dataset:
+    """The `azimuth` (source,) of the strongest peaks of `votes`, from right to left.
+
+    Without `sources`, a peak counts if it stands out by `threshold` of the highest.
+    """
+    bearings = votes.bearing.values
+    if sources is None:
+        votes = votes.compute()
+        rows = votes.transpose(..., "bearing").values.reshape(-1, len(bearings))
+        sources = max(int((_prominences(row) > threshold).sum()) for row in rows)
+        if not sources:
+            warn("no talker stands out from the noise, so one is assumed; pass --azimuths to say")
+            sources = 1
+    if sources not in range(1, len(bearings) + 1):
+        raise XsepError(f"sources={sources} must be a whole number from 1 to {len(bearings)}")
+    return blocks.apply(
+        partial(_strongest, bearings=bearings, count=sources),
+        (votes, "bearing"),
+        out={"azimuth": _azimuth_labels(sources)},
+    )
+
+
+def given_azimuths(*, azimuths: Sequence[float]) -> xr.Dataset:
+    """The `azimuth` (source,) of talkers whose directions are known, in the order given."""
+    angles = wrap_degrees(np.asarray(azimuths, float))
+    if angles.ndim != 1 or not angles.size or not np.isfinite(angles).all():
+        raise XsepError(f"azimuths must be numbers in degrees, such as 30,-60, not {azimuths}")
+    if len(np.unique(in_front(angles))) < len(angles):
+        raise XsepError(
+            "two azimuths are equally far to one side, and two ears cannot tell front from back; "
+            "give only one of them"
+        )
+    return xr.Dataset({"azimuth": _azimuth_labels(len(angles)).attach(angles)})
+
+
+def in_front(azimuths: np.ndarray) -> np.ndarray:
+    """The directions in front that give the same cues."""
+    return np.degrees(np.arcsin(np.sin(np.radians(azimuths.astype(float))))).round(4)
+
+
+def _azimuth_labels(count: int) -> Labels:
+    return Labels("azimuth", "degree", (source_axis(count),), np.float64)
+
+
+def _smoothed(values: np.ndarray) -> np.ndarray:
+    """A talker between two bearings splits its votes, which this gathers again."""
+    return np.convolve(values.astype(float), [0.5, 1, 0.5], "same")
+
+
+def _prominences(votes: np.ndarray) -> np.ndarray:
+    """How far each peak stands above its surroundings, as a share of the highest; else 0."""
+    from scipy.signal import find_peaks
+
+    heights = np.pad(_smoothed(votes), 1)
+    peaks, found = find_peaks(heights, prominence=0)
+    prominences = np.zeros(len(votes))
+    prominences[peaks - 1] = found["prominences"] / heights.max()
+    return prominences
+
+
+def _strongest(votes: np.ndarray, bearings: np.ndarray, count: int) -> np.ndarray:
+    prominences, heights = _prominences(votes), _smoothed(votes)
+    centroids = np.divide(_smoothed(votes * bearings), heights, bearings.copy(), where=heights > 0)
+    chosen: list[float] = []
+    for _ in range(count):
+        # When the peaks run out, take what has the most votes apart from those already taken.
+        gap = abs(bearings[:, None] - chosen).min(axis=1, initial=180)
+        best = np.lexsort((-abs(bearings), gap, heights * (gap > 10), prominences))[-1]
+        chosen.append(centroids[best] if prominences[best] else bearings[best])
+        prominences[best] = 0
+    return np.sort(chosen)
