@@ -1,0 +1,171 @@
+"""A real cluster on this machine: a scheduler and two worker processes."""
+
+import io
+import os
+import signal
+import sys
+import threading
+import time
+from uuid import uuid4
+
+import dask.array as da
+import numpy as np
+import pytest
+import soundfile
+import threadpoolctl
+
+import xsep
+from xsep import Pipeline, XsepError, blocks, scenes, step, threads
+from xsep.cli import main
+from xsep.io import progress
+from xsep.io.results import wav, write_sources
+from xsep.labels import Labels, source_axis, timeline
+from xsep.outputs import outputs
+from xsep.transforms import stft
+
+distributed = pytest.importorskip("distributed")
+RATE = 4000
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        scheduler_port=0,
+        memory_limit=None,
+        silence_logs=50,
+        # As on a real machine, nothing tells the libraries to hold back.
+        env={"XSEP_THREADS": "4"},
+    ) as running:
+        yield running
+
+
+@pytest.fixture
+def client(cluster):
+    with distributed.Client(cluster) as connected:
+        yield connected
+
+
+def noise(seconds):
+    samples = np.random.default_rng(0).normal(size=seconds * RATE)
+    return xsep.from_numpy(samples, RATE).chunk(time=RATE)
+
+
+def separation(kernel, seconds):
+    recording = noise(seconds)
+    estimates = blocks.apply(
+        kernel,
+        (recording, "mic time"),
+        out=Labels("estimate", axes=(source_axis(1),)),
+        along=timeline(recording),
+        block=1,
+        halo=0.1,
+    )
+    return outputs(recording, estimates)
+
+
+def files(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_an_active_client_computes_each_block_once_on_one_thread(client, tmp_path):
+    log = tmp_path / "log"
+    log.mkdir()
+
+    def kernel(samples):
+        blas = max(each["num_threads"] for each in threadpoolctl.threadpool_info())
+        (log / f"{os.getpid()} {threads.available()} {blas} {uuid4()}").touch()
+        return samples / 4
+
+    def free_blas():
+        # On a thread that ends, since the limit belongs to whichever live thread set it.
+        thread = threading.Thread(target=threadpoolctl.threadpool_limits, args=[4])
+        thread.start()
+        thread.join()
+
+    client.run(free_blas)
+    write_sources(separation(kernel, 12), tmp_path / "out")
+    calls = [path.name.split() for path in log.iterdir()]
+    assert len(calls) == 12
+    assert {int(call[0]) for call in calls} <= set(client.run(os.getpid).values())
+    assert {(call[1], call[2]) for call in calls} == {("1", "1")}
+    written = soundfile.read(tmp_path / "out" / "source_1.wav")[0]
+    np.testing.assert_array_equal(written, noise(12).values[0] / 4)
+
+
+def test_workers_let_go_of_what_is_written(client, cluster, tmp_path, monkeypatch):
+    held, write = [], wav.WavFile.write
+
+    def watched(self, start, block):
+        held.append(
+            sum(task.nbytes for task in list(cluster.scheduler.tasks.values()) if task.who_has)
+        )
+        write(self, start, block)
+
+    def slow(samples):
+        time.sleep(0.02)
+        return samples
+
+    monkeypatch.setattr(wav.WavFile, "write", watched)
+    write_sources(separation(slow, 60), tmp_path / "out")
+    assert np.median(held[-20:]) < 0.5 * (60 * RATE * 4 * 2)
+
+
+def test_an_error_on_a_worker_arrives_as_it_is_and_leaves_nothing(client, tmp_path):
+    def kernel(samples):
+        raise XsepError("a bad block")
+
+    with pytest.raises(XsepError, match="a bad block"):
+        write_sources(separation(kernel, 3), tmp_path / "out")
+    assert not list(tmp_path.iterdir())
+
+
+def test_workers_fill_a_store_and_one_they_cannot_reach_is_refused(client, tmp_path):
+    pipeline = Pipeline(step("spectrum", stft, "recording"))
+    stored = pipeline.run(noise(2), store=tmp_path / "run.zarr").spectrum
+    np.testing.assert_array_equal(stored, stft(noise(2).compute()))
+    with pytest.raises(XsepError, match="every worker see the same files"):
+        pipeline.run(noise(2), store=f"memory://{uuid4()}")
+
+
+def test_a_pass_on_the_cluster_has_a_bar(client, monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setenv("TERM", "xterm")
+    with progress.passes("counting"):
+        where = da.ones(6, chunks=1).map_blocks(lambda x: x * os.getpid()).compute()
+        with pytest.raises(ZeroDivisionError):
+            da.ones(6, chunks=1).map_blocks(lambda x: 1 / 0, meta=np.empty(0)).compute()
+    assert os.getpid() not in where
+    assert any("counting" in line and "100%" in line for line in sys.stderr.getvalue().split("\r"))
+
+
+def test_the_command_survives_a_killed_worker(cluster, tmp_path, monkeypatch):
+    voices = [scenes.voice(50, RATE), scenes.voice(50, RATE, pitch=210, seed=1)]
+    recording = scenes.render(voices, RATE, "ambix", [30, -60]).recording
+    soundfile.write(tmp_path / "in.wav", recording.values.T, RATE)
+    monkeypatch.chdir(tmp_path)  # the workers are elsewhere
+    command = ["separate", "in.wav", "--layout", "ambix", "--no-refine", "-o"]
+    assert main([*command, "here"]) == 0
+    killed, write = [], wav.WavFile.write
+
+    def killing(self, start, block):
+        if not killed:
+            workers = cluster.scheduler.workers.values()
+            busiest = max(workers, key=lambda each: len(each.has_what) + len(each.processing))
+            killed.append(cluster.workers[busiest.name].pid)
+            os.kill(killed[0], signal.SIGKILL)
+        write(self, start, block)
+
+    monkeypatch.setattr(wav.WavFile, "write", killing)
+    assert main([*command, "there", "--scheduler", cluster.scheduler_address]) == 0
+    assert killed
+    assert cluster.scheduler.task_prefixes["open-audio"].state_counts["memory"] > 0
+    assert files(tmp_path / "there") == files(tmp_path / "here")
