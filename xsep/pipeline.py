@@ -12,7 +12,8 @@ from dask.base import is_dask_collection
 from dask.graph_manipulation import bind
 
 from xsep.errors import XsepError
-from xsep.io.store import Store, fingerprint
+from xsep.io.fingerprint import fingerprint
+from xsep.io.store import Store
 from xsep.labels import streaming_dim
 
 Labelled = xr.DataArray | xr.Dataset

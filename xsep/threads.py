@@ -44,16 +44,19 @@ def alone() -> Iterator[None]:
 def _libraries() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (brings a second BLAS, which must be loaded to be found)
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread, which also keeps its rounding the same on every run."""
     global _blas_users
-    with _blas_lock:  # the limit is per process: the first in sets it, the last out lifts it
+    # The limit is per process: the first in sets it and the last out lifts it. Both ask one
+    # keeper, because only the thread that set a limit may lift it.
+    keeper = _pool(os.getpid(), 1)
+    with _blas_lock:
         if not _blas_users:
-            _blas_limit.enter_context(_libraries().limit(limits=1))
+            _blas_limit.enter_context(keeper.submit(_libraries().limit, limits=1).result())
         _blas_users += 1
     try:
         yield
@@ -61,7 +64,7 @@ def serial_blas() -> Iterator[None]:
         with _blas_lock:
             _blas_users -= 1
             if not _blas_users:
-                _blas_limit.close()
+                keeper.submit(_blas_limit.close).result()
 
 
 @cache
