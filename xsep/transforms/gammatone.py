@@ -34,7 +34,7 @@ def band_signals(
     >>> bool(abs(from_bands(bands, bank=Bank.erb(16000)) - tone)[..., 500:-500].max() < 0.01)
     True
     """
-    grid = _grid(signal, bank)
+    grid = bank_grid(signal, bank)
     if hop < 1 or hop != int(hop):
         raise XsepError(f"hop={hop} must be a whole, positive number of samples")
     return blocks.apply(
@@ -52,7 +52,7 @@ def from_bands(bands: xr.DataArray, *, bank: Bank, aligned: bool = False) -> xr.
     Ticks must come at six times the widest bandwidth or faster. Within a band's delay of either
     end, part of its response is missing from `bands`; `mask_bands` has no such loss.
     """
-    grid = _grid(bands, bank)
+    grid = bank_grid(bands, bank)
     return blocks.apply(
         partial(synthesise, bank=bank, hop=grid.hop, aligned=aligned),
         (bands, f"band {grid.dim}"),
@@ -69,11 +69,11 @@ def mask_bands(
 
     `aligned` says whether the mask was made from aligned bands.
     """
-    grid = _grid(signal, bank)
+    grid = bank_grid(signal, bank)
     if "source" not in mask.dims:
         raise XsepError(f"the mask needs dims (source, band, frame), but has {mask.dims}")
     return blocks.apply(
-        partial(resynthesise, bank=bank, hop=_grid(mask, bank).hop, aligned=aligned),
+        partial(resynthesise, bank=bank, hop=bank_grid(mask, bank).hop, aligned=aligned),
         (signal, "time"),
         (mask, "source band frame"),
         out=Labels("masked signal", axes=(mask.source,)),
@@ -161,7 +161,8 @@ def cross_fade(frames: np.ndarray, hop: int) -> np.ndarray:
     return faded.reshape(*frames.shape[:-1], -1)
 
 
-def _grid(array: xr.DataArray, bank: Bank) -> Timeline:
+def bank_grid(array: xr.DataArray, bank: Bank) -> Timeline:
+    """The grid of `array`, which must be at the rate that `bank` was made for."""
     grid = timeline(array)
     if grid.sample_rate != bank.sample_rate:
         raise XsepError(

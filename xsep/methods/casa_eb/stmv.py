@@ -1,0 +1,87 @@
+"""Krolik's steered minimum variance spectrum (eq. 11 to 15)."""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xsep import blocks, threads
+from xsep.errors import XsepError
+from xsep.labels import Labels
+from xsep.methods.casa_eb.grids import FRAMES_PER_SEGMENT, bearing_axis, frame_grid, microphones
+from xsep.spatial.geometry import delays
+from xsep.transforms import Bank
+from xsep.transforms.framing import frames
+from xsep.transforms.gammatone import analyse
+
+_SNAPSHOTS = 30  # in each segment
+_MOST_MICS = 32  # the cost grows with the cube of this
+_BATCH = 16  # segments whose matrices are held at once
+
+
+def stmv_spectrum(
+    recording: xr.DataArray,
+    *,
+    step: float = 2.0,
+    low: float = 300.0,
+    high: float = 8000.0,
+    loading: float = 0.01,
+    whitening: float = 1.0,
+) -> xr.DataArray:
+    """The share of the power (bearing, frame) that comes from each bearing, every 60 ms.
+
+    It uses the bands from `low` to `high` Hz, each divided by its power raised to `whitening`.
+    `loading` times the mean power is added to each steered covariance's diagonal.
+    """
+    mics, grid = microphones(recording), frame_grid(recording)
+    bank = Bank.mixed(grid.sample_rate)
+    first, last = np.searchsorted(bank.centres, [low, high])
+    if first >= last:
+        raise XsepError(f"no band lies between low={low} and high={high} Hz; widen the range")
+    if not loading > 0:
+        raise XsepError(f"loading={loading} must be above 0, or the covariance has no inverse")
+    bank, bearings = bank[first:last], bearing_axis(mics, step)
+    used = np.unique(np.linspace(0, len(mics) - 1, _MOST_MICS).round().astype(int))
+    grid = grid.framed(grid.hop * FRAMES_PER_SEGMENT)
+    settings = {"bank": bank, "hop": grid.hop, "loading": loading, "whitening": whitening}
+    return blocks.apply(
+        partial(_stmv, used=used, lags=delays(mics[used], bearings.values), **settings),
+        (recording, "mic time"),
+        out=Labels("STMV power, of the total", axes=(bearings,)),
+        along=grid,
+        block=5.0,
+        halo=bank.halo + float(grid.step),
+    )
+
+
+def _stmv(
+    samples: np.ndarray,
+    used: np.ndarray,
+    lags: np.ndarray,
+    bank: Bank,
+    hop: int,
+    loading: float,
+    whitening: float,
+) -> np.ndarray:
+    size = len(used)
+    scale = abs(samples).max() or 1  # keeps the squares within float32 at any level
+    bands = analyse(samples[used] / scale, bank, hop // _SNAPSHOTS, aligned=True)
+    snapshots = frames(bands, _SNAPSHOTS, _SNAPSHOTS).transpose(2, 1, 0, 3)
+    steer = np.exp(2j * np.pi * lags.T[:, None] * np.array(bank.centres)[:, None])
+    steer = steer.astype(np.complex64)
+    pairs = (steer[:, None] * steer.conj()).reshape(size * size, len(bank), -1)
+
+    def spectrum(first: int) -> np.ndarray:
+        heard = np.ascontiguousarray(snapshots[first : first + _BATCH])  # segment, band, mic, tick
+        power = (abs(heard) ** 2).sum(axis=-1).mean(axis=-1, dtype=float)
+        weights = np.maximum(power, 1e-6 * power.max(axis=1, keepdims=True) + 1e-20) ** -whitening
+        total = (weights * power).sum(axis=1)
+        heard = heard * np.sqrt(weights / (total[:, None] + 1e-9)).astype("f4")[..., None, None]
+        covariance = (heard @ heard.conj().swapaxes(-1, -2)).reshape(len(heard), len(bank), -1)
+        steered = np.ascontiguousarray(covariance.transpose(2, 0, 1)) @ pairs
+        steered[:: size + 1] += loading
+        matrices = steered.transpose(1, 2, 0).reshape(len(heard), -1, size, size)
+        inverse_sum = np.linalg.solve(matrices, np.ones(size, np.complex64)).real.sum(axis=-1)
+        return np.maximum(1 / inverse_sum - loading / size, 0)
+
+    return np.concatenate(threads.each(spectrum, range(0, len(snapshots), _BATCH))).T
