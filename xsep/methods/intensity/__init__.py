@@ -60,7 +60,7 @@ def pipeline(
         if beamwidth is None
         else step("mixture", fixed_mixture, "histogram", "azimuth", beamwidth=beamwidth),
         step("directivity", directivity_functions, "azimuth", "beamwidth", "share"),
-        step("mask", direction_mask, "direction", "weight", "directivity"),
+        step("mask", direction_mask, "direction", "weight", "directivity", "beamwidth"),
         step("estimates", apply_mask, "recording", "mask"),
         step("outputs", outputs, "recording", "estimates", "located"),
     )
@@ -83,9 +83,8 @@ def _locating(sources: int | None, azimuths: Sequence[float] | None, finder: str
         if sources not in (None, len(azimuths)):
             raise XsepError(f"{len(azimuths)} azimuths were given for {sources} sources; drop one")
         return [step("located", given_azimuths, azimuths=tuple(map(float, azimuths)))]
-    # MUSIC's peaks are broader than the histogram's, and stand among higher ripples.
-    scan, prominence = (music_scan, 0.15) if finder == "music" else (histogram_scan, 0.035)
+    scan = music_scan if finder == "music" else histogram_scan
     return [
         step("scan", scan, "field", "recording"),
-        step("located", scan_peaks, "scan", sources=sources, prominence=prominence),
+        step("located", scan_peaks, "scan", sources=sources),
     ]

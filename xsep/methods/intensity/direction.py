@@ -93,7 +93,7 @@ def _direction(spectrum: np.ndarray, smooth: bool) -> np.ndarray:
 
 def _weight(spectrum: np.ndarray, exponent: float, usable: int) -> np.ndarray:
     w, x, y = spectrum
-    amplitude = np.sqrt(np.abs(w)) * np.sqrt(np.hypot(x, y))
+    amplitude = np.sqrt(np.abs(w) * np.sqrt(x * x + y * y))
     amplitude[usable:] = 0
     return np.where(amplitude > 0, amplitude**exponent, 0)
 

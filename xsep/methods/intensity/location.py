@@ -12,8 +12,6 @@ from xsep.labels import Labels, source_axis, wrap_degrees
 from xsep.limits import MAX_SOURCES
 from xsep.methods.intensity.direction import BEARINGS
 
-_RIPPLE = 1.0  # of the floor's own height
-
 
 def given_azimuths(*, azimuths: Sequence[float]) -> xr.Dataset:
     """`azimuth` (source,) in degrees, in the order given."""
@@ -33,7 +31,7 @@ def scan_peaks(
     """`azimuth` (source,) of the peaks of `scan`, the most prominent first.
 
     The scan is smoothed over `smoothing` degrees. With no `sources`, the first peak counts, and
-    each that stands out `prominence` times as far and is more than a ripple on the diffuse floor.
+    each that stands out `prominence` times as far and by more than the scan's diffuse floor.
     Silence has no sources.
     """
     if sources is None:
@@ -41,8 +39,9 @@ def scan_peaks(
             raise XsepError("sources are counted in one recording at a time; pass sources=")
         # Picking from the computed scan too saves a second pass over the recording.
         scan = scan.compute()
-        _, heights = _peaks(scan.values, smoothing)
-        least = max(prominence * heights.max(initial=0), _RIPPLE * np.percentile(scan.values, 10))
+        smooth = _smoothed(scan.values, smoothing)
+        heights, floor = _peaks(smooth)[1], 1.25 * np.percentile(smooth, 25)
+        least = max(prominence * heights.max(initial=0), floor)
         sources = min(len(heights), MAX_SOURCES, max(1, int((heights > least).sum())))
     elif sources not in range(1, MAX_SOURCES + 1):
         raise XsepError(f"sources={sources} must be a whole number from 1 to {MAX_SOURCES}")
@@ -57,12 +56,16 @@ def _azimuth_labels(count: int) -> Labels:
     return Labels("azimuth", "degrees", (source_axis(count),), np.float64)
 
 
-def _peaks(scan: np.ndarray, smoothing: float) -> tuple[np.ndarray, np.ndarray]:
-    """The azimuths and prominences of the peaks of a circular scan, the most prominent first."""
+def _smoothed(scan: np.ndarray, smoothing: float) -> np.ndarray:
     from scipy.ndimage import gaussian_filter1d
+
+    return gaussian_filter1d(scan.astype(float), max(smoothing, 0.1), mode="wrap")
+
+
+def _peaks(smooth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The azimuths and prominences of the peaks of a circular scan, the most prominent first."""
     from scipy.signal import find_peaks
 
-    smooth = gaussian_filter1d(scan.astype(float), max(smoothing, 0.1), mode="wrap")
     lowest = int(smooth.argmin())  # cut the circle where no peak can be
     line = smooth[(lowest + np.arange(len(smooth) + 1)) % len(smooth)]
     at, found = find_peaks(line, prominence=0)
@@ -73,7 +76,7 @@ def _peaks(scan: np.ndarray, smoothing: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _pick(scan: np.ndarray, count: int, smoothing: float) -> np.ndarray:
-    azimuths = list(_peaks(scan, smoothing)[0][:count])
+    azimuths = list(_peaks(_smoothed(scan, smoothing))[0][:count])
     while len(azimuths) < count:  # more sources than peaks: go where they take least from the rest
         gaps = np.abs(wrap_degrees(BEARINGS[:, None] - np.array(azimuths or [180.0])))
         azimuths.append(BEARINGS[gaps.min(axis=1).argmax()])

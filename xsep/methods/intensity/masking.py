@@ -14,7 +14,8 @@ from xsep.methods.intensity.mixture import UNIFORM, von_mises
 from xsep.transforms import imdct, mdct
 
 Gain = Literal["posterior", "density"]
-_NEGLIGIBLE = 1e-6  # a power of less could be subnormal, and slow
+_SURE_AND_DOUBTFUL = (10, 30)  # beamwidths in degrees
+_NEGLIGIBLE = -30  # the log of a gain; less would lead to subnormal numbers, which are slow
 
 
 def directivity_functions(
@@ -41,15 +42,17 @@ def direction_mask(
     direction: xr.DataArray,
     weight: xr.DataArray,
     directivity: xr.DataArray,
+    beamwidth: xr.DataArray,
     *,
     smooth: bool = True,
-    power: float = 3.0,
+    power: float = 3.5,
 ) -> xr.DataArray:
     """The gain (source, frequency, frame) at each bin's direction.
 
     A bin with no direction, one of weight 0, gets the weighted mean of its frame's gains. `smooth`
     averages gains over neighbouring bins. They are then raised to `power`, which hands bins that
-    are in doubt to the residual: more gives less crosstalk, and 1 the least distortion.
+    are in doubt to the residual: more gives less crosstalk, and 1 the least distortion. Narrow
+    beams leave little doubt, so the power falls to 1 as `beamwidth` falls from 30° to 10°.
     """
     if not 1 <= power <= 100:
         raise XsepError(f"power={power} must be from 1 to 100, or the masks could sum past one")
@@ -59,6 +62,7 @@ def direction_mask(
         (direction, "frequency frame"),
         (weight, "frequency frame"),
         (directivity, "source bearing frame"),
+        (beamwidth, "source frame"),
         out=Labels("mask", axes=(directivity.source, direction.frequency)),
         along=grid,
         halo=float(grid.step),
@@ -88,7 +92,12 @@ def _directivity(
 
 
 def _mask(
-    direction: np.ndarray, weight: np.ndarray, directivity: np.ndarray, smooth: bool, power: float
+    direction: np.ndarray,
+    weight: np.ndarray,
+    directivity: np.ndarray,
+    beamwidth: np.ndarray,
+    smooth: bool,
+    power: float,
 ) -> np.ndarray:
     count, bearings, frames = directivity.shape
     cells = nearest_bearing(direction) * frames + np.arange(frames)
@@ -98,4 +107,6 @@ def _mask(
         mean = np.einsum("sft,ft->st", mask, weight, dtype=float) / total
         np.copyto(mask, mean[:, None].astype(mask.dtype), where=weight == 0)
     mask = with_neighbours(mask) if smooth else mask
-    return np.where(mask > _NEGLIGIBLE, mask, 0) ** power
+    powers = np.interp(beamwidth, _SURE_AND_DOUBTFUL, (1, power)).astype(mask.dtype)[:, None]
+    logarithm = powers * np.log(np.maximum(mask, np.finfo(mask.dtype).tiny))
+    return np.exp(np.maximum(logarithm, _NEGLIGIBLE)) * (logarithm > _NEGLIGIBLE)

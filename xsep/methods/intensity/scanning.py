@@ -15,7 +15,7 @@ from xsep.transforms.fourier import analyse
 _BAND = (150.0, 8000.0)  # Hz; rooms ring below it, and real microphones lose their pattern above
 _HOP_SECONDS = 0.024  # short, so that an onset is seen before most of its reflections
 _MEMORY = 3  # frames over which the level must have been lower
-_STEADY_VOTE = 1e-3  # lets sounds with no onsets be found
+_STEADY_VOTE = 0.03  # lets sounds with no onsets be found, and gives diffuse ones an even floor
 _PATCH = (4, 16)  # bins and frames in one of MUSIC's covariances
 _SECOND_SOURCE = 0.25  # of the first eigenvalue's height above the third
 _DIFFUSE_GAINS = np.sqrt([1, 1 / 3, 1 / 3])
@@ -73,6 +73,7 @@ def _votes(field: np.ndarray, hop: int, bins: range) -> np.ndarray:
     for lag in range(1, _MEMORY + 1):
         np.maximum(before[:, lag:], energy[:, :-lag], out=before[:, lag:])
     rise = np.maximum(energy - before, 0) / (energy + _TINY)
+    rise[:, :2] = rise[:, -2:] = 0  # a cut in the audio is a click from every source at once
     # Loud and low bins count a little more, or a hissing source would outvote a dull one.
     size = pressure**0.125 / np.sqrt(bins)[:, None]
     votes = np.square(coherence**2) * (np.square(rise**2) + _STEADY_VOTE) * size
