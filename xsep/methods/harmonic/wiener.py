@@ -1,0 +1,187 @@
+"""Wiener filters that lift a pitched sound out of steady noise.
+
+Short windows suit consonants, warped ones a moving pitch, and long ones strings that ring on.
+Each makes its own errors, so a blend of them beats the best.
+"""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from xsep import blocks
+from xsep.labels import Labels, timeline
+from xsep.methods.harmonic.warping import Warp
+from xsep.pitch.floor import base_hop, floor_on, hann_power
+from xsep.pitch.salience import near_harmonics
+from xsep.transforms.fourier import analyse, synthesise
+
+# Windows are counted in hops of about 8 ms.
+_SHORT = 4
+_WARPED = {8: 0.35, 16: 0.45}  # and the weight of each; the short window has the rest
+_LONG = (16, 32, 64)
+
+
+def follow_pitch(signal: xr.DataArray, floor: xr.DataArray, f0: xr.DataArray) -> xr.DataArray:
+    """The signal (time,) less its noise, expecting power at the harmonics of `f0` (source, frame).
+
+    What stands clear of the noise between harmonics or without any, as consonants do, is kept.
+    """
+    grid = timeline(signal)
+    return blocks.apply(
+        partial(_follow, rate=grid.sample_rate),
+        (signal, "time"),
+        (floor, "frequency frame"),
+        (f0, "source frame"),
+        out=Labels("signal, filtered along its pitch"),
+        along=grid,
+        halo=0.75,
+    )
+
+
+def hold_partials(signal: xr.DataArray, floor: xr.DataArray) -> xr.DataArray:
+    """The signal (time,) less its noise, expecting partials that last, at any frequencies."""
+    grid = timeline(signal)
+    return blocks.apply(
+        partial(_hold, hop=base_hop(grid.sample_rate)),
+        (signal, "time"),
+        (floor, "frequency frame"),
+        out=Labels("signal, filtered for lasting partials"),
+        along=grid,
+        halo=1.0,
+    )
+
+
+def steadiness(signal: xr.DataArray, floor: xr.DataArray) -> xr.DataArray:
+    """From 0 to 1 (frame,): how much less noise a long window must let through than a short one."""
+    grid = timeline(signal)
+    hop = base_hop(grid.sample_rate)
+    return blocks.apply(
+        partial(_compare_windows, hop=hop),
+        (signal, "time"),
+        (floor, "frequency frame"),
+        out=Labels("steadiness"),
+        along=grid.framed(hop),
+        halo=1.5,
+    )
+
+
+def blend(gliding: xr.DataArray, ringing: xr.DataArray, steady: xr.DataArray) -> xr.DataArray:
+    """`gliding` (time,), giving way to `ringing` as far as `steady` (frame,) says."""
+    frames = timeline(steady)
+    return blocks.apply(
+        partial(_blend, hop=frames.hop),
+        (gliding, "time"),
+        (ringing, "time"),
+        (steady, "frame"),
+        out=Labels("foreground"),
+        along=timeline(gliding),
+        halo=float(frames.step),
+    )
+
+
+def smooth(cells: np.ndarray, bins: float, frames: float) -> np.ndarray:
+    """A Gaussian blur of (frequency, frame)."""
+    return ndimage.gaussian_filter(cells, (bins, frames), truncate=2.5, mode="nearest")
+
+
+def _follow(samples: np.ndarray, floor: np.ndarray, f0: np.ndarray, rate: int) -> np.ndarray:
+    hop = base_hop(rate)
+    spacing = float(np.median(f0[f0 > 0])) if f0.any() else 200.0
+    # Warping folds the top of the spectrum over, and gains nothing up there.
+    corner = min(4000.0, 0.25 * rate)
+
+    window = _SHORT * hop
+    spectrum = analyse(samples, window, hop)
+    snr = hann_power(spectrum, window) / floor_on(floor, window, hop, spectrum.shape)
+    gain = _harmonic_gain(snr, f0[:, : snr.shape[1]], spacing, rate / window, 1)
+    frequency = np.fft.rfftfreq(window, 1 / rate).astype(np.float32)[:, None]
+    share = 1 - sum(_WARPED.values()) * _below(frequency, corner)
+    direct = synthesise(spectrum * (gain * share), hop)[: len(samples)]
+
+    warp = Warp.following(f0, hop, len(samples))
+    warped = warp.forwards(samples)
+    filtered = np.zeros_like(warped)
+    for hops, weight in _WARPED.items():
+        window, stride = hops * hop, hops * hop // 4
+        spectrum = analyse(warped, window, stride)
+        centres = warp.original_at.take(np.arange(spectrum.shape[1]) * stride, mode="clip")
+        frame = np.minimum(np.rint(centres / hop).astype(int), f0.shape[1] - 1)
+        speed = warp.speed[frame].astype(np.float32)
+        bins = int(1.4 * corner * window / rate)
+        true_bin = np.arange(bins, dtype=np.float32)[:, None] * speed
+        noise = floor_on(floor, window, hop, (2 * bins, f0.shape[1]))
+        noise = speed * noise[np.rint(true_bin).astype(int), frame]
+        snr = hann_power(spectrum[:bins], window) / noise
+        gain = _harmonic_gain(snr, f0[:, frame] / speed, spacing, rate / window, hops // 4)
+        spectrum[:bins] *= weight * gain * _below(true_bin * (rate / window), corner)
+        spectrum[bins:] = 0
+        filtered += synthesise(spectrum, stride)[: len(warped)]
+    return direct + warp.backwards(filtered)
+
+
+def _below(frequency: np.ndarray, corner: float) -> np.ndarray:
+    return np.clip((1.1 - frequency / corner) / 0.3, 0, 1)
+
+
+def _harmonic_gain(
+    snr: np.ndarray, f0: np.ndarray, spacing: float, bin_width: float, stride: int
+) -> np.ndarray:
+    """Gains for power over noise (frequency, frame), in frames `stride` hops apart.
+
+    The expected power is a comb plus a flat part, each pooled over the neighbouring harmonics,
+    `spacing` Hz apart, and then corrected by each cell's own power.
+    """
+    frequency = np.arange(len(snr)) * bin_width
+    comb = np.max([near_harmonics(each, frequency, 0.65 * bin_width) for each in f0], axis=0)
+    pool = partial(pooled, bins=spacing / bin_width, frames=1.9 / stride)
+    gaps = (1 - comb) ** 2
+    flat = np.maximum(pool(snr * gaps) / (pool(gaps) + 1e-3) - 1.5, 0)
+    peaks = np.maximum(pool((snr - 1 - flat) * comb) / (pool(comb**2) + 1e-2), 0)
+    expected = peaks * comb + flat
+    trust = (expected + 0.15) / (expected + 1.15)
+    ratio = 0.4 * expected + 0.6 * trust**2 * smooth(snr, 0.7, 1.0)
+    return ratio / (1 + ratio)
+
+
+def pooled(cells: np.ndarray, bins: float, frames: float) -> np.ndarray:
+    """Like `smooth`, at a cost that does not grow with `bins`."""
+    width = 2 * round(np.sqrt(6 * bins**2 + 1) / 2 - 0.5) + 1
+    for _ in range(2):
+        cells = ndimage.uniform_filter1d(cells, width, axis=0, mode="nearest")
+    return smooth(cells, 0, frames)
+
+
+def _observe(
+    samples: np.ndarray, floor: np.ndarray, window: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    spectrum = analyse(samples, window, window // 4)
+    noise = floor_on(floor, window, window // 4, spectrum.shape)
+    return spectrum, noise, hann_power(spectrum, window) / noise
+
+
+def _hold(samples: np.ndarray, floor: np.ndarray, hop: int) -> np.ndarray:
+    total = np.zeros_like(samples)
+    for hops in _LONG:
+        spectrum, _, snr = _observe(samples, floor, hops * hop)
+        ratio = np.maximum(smooth(snr, 0.5, 2.0) - 1.7, 0)
+        total += synthesise(spectrum * (ratio / (1 + ratio)), hops * hop // 4)[: len(samples)]
+    return total / len(_LONG)
+
+
+def _compare_windows(samples: np.ndarray, floor: np.ndarray, hop: int) -> np.ndarray:
+    frames = np.arange(-(-len(samples) // hop) + 1)
+    passed = []
+    for hops in (8, 32):
+        _, noise, snr = _observe(samples, floor, hops * hop)
+        ratio = np.maximum(smooth(snr, 0.5, 1.0) - 2, 0)
+        power = (noise * (ratio / (1 + ratio))).mean(axis=0, dtype=float)
+        power = ndimage.gaussian_filter1d(power, 200 / hops, truncate=3)
+        passed.append(np.interp(frames, np.arange(len(power)) * hops / 4, power) + 1e-40)
+    return np.clip(0.2 + 2.3 * np.log(passed[0] / passed[1]), 0, 0.85)
+
+
+def _blend(gliding: np.ndarray, ringing: np.ndarray, steady: np.ndarray, hop: int) -> np.ndarray:
+    share = np.interp(np.arange(len(gliding)), np.arange(len(steady)) * hop, steady)
+    return gliding + share * (ringing - gliding)
