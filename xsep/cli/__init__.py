@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import typer
 
 from xsep.cli import messages
-from xsep.cli.app import app
+from xsep.cli.commands import app
 
 __all__ = ["main"]
 
@@ -28,14 +28,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
         hint = f"see {context.command_path if context else 'xsep'} --help"
         messages.error(f"{error.format_message().rstrip('.')}; {hint}")  # type: ignore[attr-defined]
         return 2
+    except _Terminated:
+        code = 128 + signal.SIGTERM
     except Exception as error:
         if os.environ.get("XSEP_DEBUG"):
             raise
         messages.error(messages.explain(error))
         return 1
-    if code == 128 + signal.SIGINT:
+    if code > 128:
         messages.error("interrupted")
     return code
+
+
+class _Terminated(BaseException):
+    """SIGTERM, as KeyboardInterrupt is SIGINT."""
+
+
+def _terminate(*_: object) -> None:
+    raise _Terminated
 
 
 @contextmanager
@@ -44,7 +54,7 @@ def _stopping_cleanly() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    before = signal.signal(signal.SIGTERM, _terminate)
     try:
         yield
     finally:

@@ -21,14 +21,11 @@ from dask.base import tokenize
 from fsspec.implementations.local import LocalFileSystem
 
 from xsep.errors import XsepError
-from xsep.io.fingerprint import fingerprint
 from xsep.io.scheduling import active_client, own_pool
 from xsep.labels import streaming_dim, timeline
 
 if TYPE_CHECKING:
     from xsep.pipeline import Step
-
-__all__ = ["Store", "fingerprint", "open_store"]
 
 FORMAT = "xsep-store"
 FORMAT_VERSION = 1

@@ -7,6 +7,8 @@ from typing import Annotated, Literal
 import typer
 from typer import Argument, Option
 
+from xsep.io.kernels import provide_kernel_cache
+
 app = typer.Typer(
     help="Pull a recording apart into its sound sources.",
     add_completion=False,
@@ -48,19 +50,19 @@ def _options(
         bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    pass
+    provide_kernel_cache()
 
 
-def _azimuths(text: str | None) -> list[float] | None:
+def _numbers(text: str | None, flag: str, example: str) -> list[float] | None:
     if text is None:
         return None
     try:
-        angles = [float(word) for word in text.replace("−", "-").split(",")]
+        numbers = [float(word) for word in text.replace("−", "-").split(",")]
     except ValueError:
-        angles = [math.nan]
-    if not all(map(math.isfinite, angles)):
-        raise typer.BadParameter(f"{text!r} is not like 30,-60", param_hint="'--azimuths'")
-    return angles
+        numbers = [math.nan]
+    if not all(map(math.isfinite, numbers)):
+        raise typer.BadParameter(f"{text!r} is not numbers like {example}", param_hint=repr(flag))
+    return numbers
 
 
 @app.command()
@@ -109,7 +111,7 @@ def separate(
         ),
     ] = None,
     f0: Annotated[
-        float | None, Option(metavar="HZ", help="A steady fundamental. [default: tracked]")
+        str | None, Option(metavar="110,220", help="Steady fundamentals in Hz. [default: tracked]")
     ] = None,
     one_recording: OneRecording = False,
     report: Report = False,
@@ -128,9 +130,9 @@ def separate(
     settings = {
         "method": method,
         "sources": sources,
-        "azimuths": _azimuths(azimuths),
+        "azimuths": _numbers(azimuths, "--azimuths", "30,-60"),
         "refine": refine,
-        "f0": f0,
+        "f0": _numbers(f0, "--f0", "110,220"),
         "dereverberate": dereverberate,
     }
     from xsep.cli import separating
