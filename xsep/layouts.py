@@ -25,7 +25,7 @@ class Conversion:
             return samples
         converted = np.zeros((len(self.matrix), samples.shape[-1]), np.float32)
         # Not a matrix product, whose rounding would depend on the length of the chunk.
-        for row, column in zip(*np.nonzero(self.matrix), strict=True):
+        for row, column in np.argwhere(np.array(self.matrix)):
             converted[row] += np.float32(self.matrix[row][column]) * samples[column]
         return converted
 

@@ -15,7 +15,7 @@ from xsep.io.geometry import Geometry, microphone_positions
 from xsep.labels import Labels, Timeline, axis, timeline
 from xsep.limits import MAX_SAMPLE, check_size
 from xsep.spatial import diagnosis
-from xsep.spatial.ambisonics import CONVENTIONS, to_ambix
+from xsep.spatial.ambisonics import CONVENTIONS, channel_counts, to_ambix
 
 _REMAKE = "make recordings with xsep.open_audio or xsep.from_numpy"
 _MANY_ROWS = 64  # more rows than this, and than columns, are samples
@@ -46,7 +46,7 @@ def from_numpy(
     """
     layout = layouts.stated_layout(layout, geometry is not None)
     data = _as_channels(samples)
-    rate = check_size(*data.shape, _plain(sample_rate), "the recording")
+    rate = check_size(len(data), data.shape[1], _plain(sample_rate), "the recording")
     positions = None if geometry is None else microphone_positions(geometry, len(data))
     convert = layouts.conversion(layout, len(data), "the recording")
     prepare = partial(_prepared, rate, convert)
@@ -92,7 +92,8 @@ def checked(recording: xr.DataArray) -> xr.DataArray:
     recording = _with_timeline(_with_dims(recording))
     if not isinstance(recording.data, da.Array):
         check_samples(recording.values, int(recording.sample_rate), "the recording", 0)
-    recording = _with_layout(recording.astype(np.float32, copy=False))
+    single = recording.data if recording.dtype == np.float32 else recording.data.astype(np.float32)
+    recording = _with_layout(recording.copy(deep=False, data=single))
     layout = recording.layout.item()
     if layout == "unknown":
         layout = _identified(recording)
@@ -119,10 +120,12 @@ def examine(recording: xr.DataArray) -> None:
         )
     if recording.layout.item() != "ambix":
         return
-    stated = recording.layout.attrs.get("read_as", "ambix")
     first_order = recording.isel(mic=recording.acn.values < 4)
+    channels, stated = first_order.sizes["mic"], recording.layout.attrs.get("read_as")
+    if stated not in CONVENTIONS or channels not in channel_counts(stated):
+        stated = "ambix"
     # Undo the conversion, to see the channels as they came.
-    undo = np.linalg.inv(to_ambix(stated, first_order.sizes["mic"])[1])
+    undo = np.linalg.inv(to_ambix(stated, channels)[1])
     excerpts = [undo @ excerpt for excerpt in _excerpts(first_order)]
     likely = diagnosis.contradiction(excerpts, int(recording.sample_rate), stated)
     if likely:
@@ -245,11 +248,8 @@ def _with_layout(recording: xr.DataArray) -> xr.DataArray:
 def _excerpts(recording: xr.DataArray, count: int = 8, seconds: float = 1.5) -> Iterator[Any]:
     """Stretches spread evenly over the recording; all of it if it is short."""
     total, length = recording.sizes["time"], round(seconds * int(recording.sample_rate))
-    starts = range(0, total, length)
-    if len(starts) > count:
-        starts = range((total // count - length) // 2 if total > count * length else 0, total)
-        starts = starts[:: max(length, total // count)][:count]
-    for start in starts:
+    step = max(length, total // count)
+    for start in range((step - length) // 2, total, step)[:count]:
         yield np.asarray(recording.data[:, start : start + length], dtype=float)
 
 

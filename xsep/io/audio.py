@@ -87,7 +87,9 @@ def open_audio(
     convert = conversion(layout, source.channels, source.name, order)
     reader = _Reader(source, convert)
     data = reader.read(0, source.samples) if chunks is None else _lazily(reader, chunks)
-    return labelled(data, source.sample_rate, convert, positions)
+    recording = labelled(data, source.sample_rate, convert, positions)
+    recording.encoding["source"] = [str(file.path) for file in source.files]
+    return recording
 
 
 def describe(path: Location | Sequence[Location]) -> Description:
@@ -169,7 +171,7 @@ def _lazily(reader: _Reader, chunks: Chunks) -> da.Array:
         size = round(BLOCK_SECONDS * reader.source.sample_rate)
     if isinstance(size, bool) or not isinstance(size, Integral) or (size < 1 and size != -1):
         raise XsepError(
-            f"cannot chunk by {chunks!r}; give a number of samples, {{'time': samples}}, -1 or 'auto'"
+            f"cannot chunk by {chunks!r}; give a number of samples, {{'time': n}}, -1 or 'auto'"
         )
     size = reader.source.samples if size == -1 else min(int(size), reader.source.samples)
     files = [(str(file.path), file.stamp) for file in reader.source.files]

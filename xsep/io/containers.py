@@ -11,6 +11,7 @@ from typing import BinaryIO, Literal
 _METADATA = (b"fmt ", b"ds64", b"COMM", b"desc", b"chan", b"bext", b"iXML")
 _MOST_METADATA = 2**22  # bytes read of one chunk
 _SLACK = 1024  # bytes of padding that editors leave behind a complete file
+_PLACEHOLDERS = (0, 0x7FFFFFFF, 0xFFFFFFFF)  # sizes that stand in until a file is closed
 _TRAILERS = (b"ID3", b"TAG", b"APET", b"LIST", b"iXML", b"bext", b"id3 ")
 _INTEGERS = {1: "PCM_S8", 2: "PCM_16", 3: "PCM_24", 4: "PCM_32"}
 _FLOATS = {4: "FLOAT", 8: "DOUBLE"}
@@ -55,7 +56,7 @@ class _Dialect:
 
     def next_chunk(self, file: BinaryIO, end: int, total: int) -> int | None:
         """Where the chunk after a body starts. Some writers forget the padding."""
-        for at in (end + -end % self.alignment, end, end + 1):
+        for at in (end, end + 1, end + -end % self.alignment):
             if at < total:
                 name, body, size = self.chunk(file, at)
                 if name in (b"data", b"SSND") or (
@@ -114,12 +115,13 @@ def _bytes_at(file: BinaryIO, at: int, count: int) -> bytes:
 
 def _samples_go_on(file: BinaryIO, end: int, total: int, declared: int) -> bool:
     """Whether samples follow their stated end, as when a recorder last saved the size early on."""
-    if not declared:
+    if declared in _PLACEHOLDERS:
         return total > end
     if total - end <= _SLACK:
         return False
-    first, last = _bytes_at(file, end, _SLACK), _bytes_at(file, total - _SLACK, _SLACK)
-    return any(first + last) and not first.removeprefix(b"\0").startswith(_TRAILERS)
+    # Space that was set aside and never used is blank throughout.
+    probes = [_bytes_at(file, at, _SLACK) for at in range(end, total, (total - end) // 64)]
+    return any(map(any, probes)) and not probes[0].removeprefix(b"\0").startswith(_TRAILERS)
 
 
 def _coding(metadata: dict[bytes, bytes]) -> Coding | None:

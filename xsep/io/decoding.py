@@ -2,9 +2,10 @@
 
 import io
 import os
+import re
 from bisect import bisect_left
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +20,8 @@ PAGE = 2**18  # samples that are decoded at a time
 _WARM_UP = 2**14  # samples after a seek that a decoder with a memory takes to settle
 _WITH_MEMORY = ("OPUS", "MPEG")
 _LONGEST = 2**40  # samples; a header that states more does not know
+_LONGEST_BLOCK = 2**16  # samples, in FLAC or Vorbis
+_LONGEST_OGG_PAGE = 2**16  # bytes
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,9 @@ class AudioFile:
     channels: int
     samples: int
     unfinished: bool
-    access: tuple[int, Coding] | mpeg.Stream | None  # None leaves it all to libsndfile
+    # Where uncompressed samples start and how they are stored; or an MP3's frames; or the last
+    # sample that libsndfile may seek to. Within a last Vorbis page it would land on the wrong one.
+    access: tuple[int, Coding] | mpeg.Stream | int
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Float32 samples (channel, time)."""
@@ -42,14 +47,17 @@ class AudioFile:
                 excerpt, ahead = self.access.excerpt(start, stop)
                 with _Decoder(io.BytesIO(excerpt)) as decoder:
                     samples = decoder.take(ahead + stop - start)[ahead:]
-            elif self.access:
+            elif isinstance(self.access, tuple):
                 samples = self._uncompressed(*self.access, start, stop)
             elif self.encoding.startswith(_WITH_MEMORY):
                 first = start - start % PAGE
-                pages = [self._decoded(at, at + PAGE, _WARM_UP) for at in range(first, stop, PAGE)]
+                pages = [
+                    self._decoded(at, at + PAGE, min(max(0, at - _WARM_UP), self.access))
+                    for at in range(first, stop, PAGE)
+                ]
                 samples = np.concatenate(pages)[start - first : stop - first]
             else:
-                samples = self._decoded(start, stop, 0)
+                samples = self._decoded(start, stop, min(start, self.access))
         if len(samples) < stop - start:
             raise XsepError(
                 f"{self.path} is damaged, or has changed since it was opened: it has no samples "
@@ -66,8 +74,7 @@ class AudioFile:
         with _Decoder(raw, "r", *form) as decoder:
             return decoder.take(stop - start)
 
-    def _decoded(self, start: int, stop: int, warm_up: int) -> np.ndarray:
-        first = max(0, start - warm_up)
+    def _decoded(self, start: int, stop: int, first: int) -> np.ndarray:
         with _Decoder(_native(self.path)) as decoder:
             decoder.advance(first)
             return decoder.take(min(stop, self.samples) - first)[start - first :]
@@ -104,8 +111,9 @@ def open_file(path: Path) -> tuple[AudioFile, dict[bytes, bytes]]:
         if container and (coding := container.coding):
             samples = container.size // (coding.channels * coding.width)
             shape = coding.sample_rate, coding.channels, samples, container.unfinished
-            form = container.format, str(coding.subtype)
-            return AudioFile(path, stamp, *form, *shape, (container.offset, coding)), metadata
+            access = container.offset, coding
+            encoding = str(coding.subtype)
+            return AudioFile(path, stamp, container.format, encoding, *shape, access), metadata
         if found := mpeg.read_stream(path, stamp):
             stream, samples, unfinished = found
             shape = stream.kind.sample_rate, stream.kind.channels, samples, unfinished
@@ -116,24 +124,40 @@ def open_file(path: Path) -> tuple[AudioFile, dict[bytes, bytes]]:
             samples = _true_length(path, decoder)
             unfinished = samples < decoder.frames or "lacks an end-of-stream" in decoder.extra_info
             unfinished |= bool(container and container.unfinished)
+            form, encoding = decoder.format, decoder.subtype
             shape = decoder.samplerate, decoder.channels, samples, unfinished
-            return AudioFile(path, stamp, decoder.format, decoder.subtype, *shape, None), metadata
+        ending = _last_ogg_page(path) if form == "OGG" else 0
+        last_seek = max(0, samples - ending - _LONGEST_BLOCK)
+        return AudioFile(path, stamp, form, encoding, *shape, last_seek), metadata
 
 
 def _true_length(path: Path, decoder: _Decoder) -> int:
     """A FLAC file that was cut off states the length it should have had, or none."""
 
     def is_missing(sample: int) -> bool:
-        with _Decoder(_native(path)) as probe:
-            try:
-                return bool(probe.seek(sample) != sample)
-            except soundfile.SoundFileError:
-                return True
+        with _Decoder(_native(path)) as probe, suppress(soundfile.SoundFileError):
+            return bool(probe.seek(sample) != sample)
+        return True
 
     stated = min(decoder.frames, _LONGEST)
     if (decoder.format != "FLAC" and stated < _LONGEST) or not is_missing(stated - 1):
         return stated
-    return bisect_left(range(stated), True, key=is_missing)
+    # Seeks near the cut are not to be trusted, so the last stretch is counted by decoding it.
+    length = max(0, bisect_left(range(stated), True, key=is_missing) - _LONGEST_BLOCK)
+    with suppress(soundfile.SoundFileError):
+        decoder.advance(length)
+        while taken := len(decoder.take(64)):
+            length += taken
+    return length
+
+
+def _last_ogg_page(path: Path) -> int:
+    """An upper bound on the samples in the last whole page."""
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 3 * _LONGEST_OGG_PAGE))
+        ends = re.findall(rb"OggS\0[\0-\7](.{8})", file.read(), re.DOTALL)[-3:]
+    counts = [int.from_bytes(end, "little", signed=True) for end in ends]
+    return max(counts, default=0) - min((count for count in counts if count >= 0), default=0)
 
 
 def _native(path: Path) -> str | bytes:

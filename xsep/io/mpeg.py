@@ -63,7 +63,8 @@ def read_stream(path: Path, stamp: tuple[int, int]) -> tuple[Stream, int, bool] 
         at = 0
         while (head := file.read(10)).startswith(b"ID3"):
             at = file.seek(sum(byte << 7 * i for i, byte in enumerate(head[:5:-1])), 1)
-        is_mp3 = _frame_header(head[:4]) or (path.suffix.lower() == ".mp3" and head[:1] < b"A")
+        # A file named .mp3 may start in mid-frame, but one that starts with a word is misnamed.
+        is_mp3 = _frame_header(head) or (path.suffix.lower() == ".mp3" and not head[:4].isalnum())
         found = _next_frame(file, at) if is_mp3 else None
         if found is None:
             return None

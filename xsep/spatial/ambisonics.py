@@ -34,8 +34,8 @@ def harmonics(acn: ArrayLike, azimuth: ArrayLike, elevation: ArrayLike = 0.0) ->
 
     These are the real spherical harmonics with SN3D gains and no Condon–Shortley phase.
 
-    >>> harmonics([0, 1, 2, 3], azimuth=90).round(6)  # W, Y, Z, X of a source on the left
-    array([1., 1., 0., 0.])
+    >>> harmonics([0, 1, 2, 3], azimuth=30, elevation=10).round(2)  # W, Y, Z and X
+    array([1.  , 0.49, 0.17, 0.85])
     """
     from scipy.special import lpmv
 
