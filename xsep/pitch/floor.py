@@ -52,7 +52,7 @@ def noise_floor(signal: xr.DataArray, *, memory: float = 6.0) -> xr.DataArray:
 
 
 def floor_on(floor: np.ndarray, window: int, hop: int, shape: tuple[int, ...]) -> np.ndarray:
-    """A plain `noise_floor` as the expected power of the first `shape` bins and frames of an STFT."""
+    """A plain `noise_floor` as the power expected in the first `shape` cells of an STFT."""
     own_window = 2 * (len(floor) - 1)
     own_hop = own_window // 2 * _CELL_FRAMES
     if window < own_window:  # a shorter window leaks more, which matters beside rumble

@@ -84,15 +84,17 @@ def _track(
     noise = floor_on(floor, size, hop, powers[0].shape)
     score = np.full((noise.shape[1], len(candidates(*span))), -threshold, np.float32)
     evidence = np.zeros_like(noise)
+    if taken is not None:  # a cut stretch is one frame short
+        taken = taken.take(np.arange(len(score)), axis=1, mode="clip")
     for hops, power in zip(_WINDOW_HOPS, powers, strict=True):
         duration = hops * hop / rate
         level = masking(power, noise, spacing, hold=round(rate / hop))
         prominence = np.log1p(power / level)
         if taken is not None:
-            prominence = erase(prominence, taken[:, : power.shape[1]], spacing, duration)
+            prominence = erase(prominence, taken, spacing, duration)
         score += prominence.T @ combs(*span, bins, spacing, duration).T / len(powers)
         evidence += np.minimum(power / noise, 1e4) * (prominence > 0.9)
-    for f0 in () if taken is None else taken[:, : len(score)]:
+    for f0 in () if taken is None else taken:
         score[abs(candidates(*span) - f0[:, None]) < 0.04 * f0[:, None]] = -_JUMP_COST / 4
     path = best_path(score, _GLIDE_COST, _JUMP_COST, _SWITCH_COST)
     coarse = np.where(path < 0, 0, candidates(*span)[path])

@@ -6,6 +6,7 @@ import xarray as xr
 
 from xsep.errors import XsepError
 from xsep.limits import MAX_SOURCES
+from xsep.methods.harmonic.agreement import model_weight
 from xsep.methods.harmonic.envelopes import correlate_envelopes, spline_candidates
 from xsep.methods.harmonic.fundamentals import as_tracks, first_channel, fundamentals
 from xsep.methods.harmonic.grouping import harmonicity, keep_bands, synchrony
@@ -14,8 +15,10 @@ from xsep.methods.harmonic.partials import demodulate, oscillate
 from xsep.methods.harmonic.phases import interference, search_phase
 from xsep.methods.harmonic.registers import by_register, registers
 from xsep.methods.harmonic.rounds import collect, pick_source, subtract
+from xsep.methods.harmonic.rumble import remove_rumble
 from xsep.methods.harmonic.segments import segments
 from xsep.methods.harmonic.sharing import rival_pitch, share_out
+from xsep.methods.harmonic.treble import below_treble, restore_treble
 from xsep.methods.harmonic.wavelets import BANK, TICK, polar
 from xsep.methods.harmonic.wiener import blend, follow_pitch, hold_partials, steadiness
 from xsep.outputs import outputs
@@ -57,13 +60,11 @@ def pipeline(
         raise XsepError(f"{given} values of f0 were given for {count} source(s); drop one")
     count = int(count)
 
+    steps = [step("channel", first_channel, "recording")]
     if refine:
-        steps = [step("signal", first_channel, "recording")]
+        steps += [step("lower", below_treble, "channel"), step("signal", remove_rumble, "lower")]
     else:
-        steps = [
-            step("channel", first_channel, "recording"),
-            step("signal", resample, "channel", sample_rate=BANK.sample_rate),
-        ]
+        steps.append(step("signal", resample, "channel", sample_rate=BANK.sample_rate))
     steps.append(step("noise_floor", noise_floor, "signal"))
     if count > 1 and not given:
         steps += [
@@ -86,7 +87,12 @@ def _refined(chosen: bool) -> list[Step]:
         step("steadiness", steadiness, "signal", "noise_floor"),
         step("foreground", blend, "gliding", "ringing", "steadiness"),
         step("rival", rival_pitch, "signal", "noise_floor", "f0", **strict),
-        step("estimates", share_out, "foreground", "f0", "rival"),
+        step("shares", share_out, "foreground", "f0", "rival"),
+        step("segments", segments, "f0"),
+        *_separation("signal", "f0"),
+        step("fit", model_weight, "signal", "foreground", "shares", "extracted", "steadiness"),
+        step("sounds", blend, "shares", "extracted", "fit"),
+        step("estimates", restore_treble, "channel", "lower", "foreground", "sounds"),
     ]
 
 
@@ -112,13 +118,8 @@ def _round(signal: str, source: int) -> list[Step]:
         step("synchrony", synchrony, "amplitude", "phase", "segment_f0", "segment_start"),
         step("grouped", keep_bands, "wavelets", "harmonicity", "synchronous"),
         step("combed", from_bands, "grouped", bank=BANK, aligned=True),
-        step("partials", demodulate, "combed", "pitch"),
-        step("kalman", kalman_bounds, "partials", "pitch", "noise_floor"),
-        step("candidates", spline_candidates, "kalman_amplitude", "kalman_error"),
-        step("correlation", correlate_envelopes, "candidates", "segment_start"),
-        step("input_phase", search_phase, "partials", "envelope", "pitch", "segment_start"),
+        *_separation("combed", "pitch"),
         step("interference", interference, "partials", "envelope", "input_phase"),
-        step("extracted", oscillate, "envelope", "input_phase", "pitch"),
     ]
     if source == 1:
         return steps
@@ -127,4 +128,16 @@ def _round(signal: str, source: int) -> list[Step]:
     return [
         step(names[s.name], s.function, *(names.get(i, i) for i in s.inputs), **s.settings)
         for s in steps
+    ]
+
+
+def _separation(signal: str, f0: str) -> list[Step]:
+    """The paper's separation block, from a signal to its `extracted` harmonics."""
+    return [
+        step("partials", demodulate, signal, f0),
+        step("kalman", kalman_bounds, "partials", f0, "noise_floor"),
+        step("candidates", spline_candidates, "kalman_amplitude", "kalman_error"),
+        step("correlation", correlate_envelopes, "candidates", "segment_start"),
+        step("input_phase", search_phase, "partials", "envelope", f0, "segment_start"),
+        step("extracted", oscillate, "envelope", "input_phase", f0),
     ]

@@ -17,7 +17,7 @@ _KNOT_FRAMES = 2
 def spline_candidates(
     amplitude: xr.DataArray, error: xr.DataArray, *, count: int = 5
 ) -> xr.DataArray:
-    """Cubic splines (candidate, harmonic, frame) through `count` levels across the Kalman bounds."""
+    """Cubic splines (candidate, harmonic, frame) at `count` levels across the Kalman bounds."""
     if count not in range(2, 34):
         raise XsepError(f"count={count} must be a whole number of candidates from 2 to 33")
     grid = timeline(amplitude)

@@ -4,6 +4,7 @@ Short windows suit consonants, warped ones a moving pitch, and long ones strings
 Each makes its own errors, so a blend of them beats the best.
 """
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ import xarray as xr
 from scipy import ndimage
 
 from xsep import blocks
+from xsep.errors import XsepError
 from xsep.labels import Labels, timeline
 from xsep.methods.harmonic.warping import Warp
 from xsep.pitch.floor import base_hop, floor_on, hann_power
@@ -20,7 +22,6 @@ from xsep.transforms.fourier import analyse, synthesise
 # Windows are counted in hops of about 8 ms.
 _SHORT = 4
 _WARPED = {8: 0.35, 16: 0.45}  # and the weight of each; the short window has the rest
-_LONG = (16, 32, 64)
 
 
 def follow_pitch(signal: xr.DataArray, floor: xr.DataArray, f0: xr.DataArray) -> xr.DataArray:
@@ -40,16 +41,24 @@ def follow_pitch(signal: xr.DataArray, floor: xr.DataArray, f0: xr.DataArray) ->
     )
 
 
-def hold_partials(signal: xr.DataArray, floor: xr.DataArray) -> xr.DataArray:
-    """The signal (time,) less its noise, expecting partials that last, at any frequencies."""
+def hold_partials(
+    signal: xr.DataArray, floor: xr.DataArray, *, windows: Sequence[float] = (0.128, 0.256, 0.512)
+) -> xr.DataArray:
+    """The signal (time,) less its noise, expecting partials that last, at any frequencies.
+
+    It is the mean of one filter for each of `windows`, in seconds.
+    """
+    if not len(windows) or not all(0.016 <= window <= 2 for window in windows):
+        raise XsepError(f"windows={windows} must be one or more lengths from 0.016 to 2 seconds")
     grid = timeline(signal)
+    lengths = tuple(2 ** round(np.log2(window / 0.008)) for window in windows)
     return blocks.apply(
-        partial(_hold, hop=base_hop(grid.sample_rate)),
+        partial(_hold, hop=base_hop(grid.sample_rate), lengths=lengths),
         (signal, "time"),
         (floor, "frequency frame"),
         out=Labels("signal, filtered for lasting partials"),
         along=grid,
-        halo=1.0,
+        halo=2 * max(windows),
     )
 
 
@@ -67,16 +76,16 @@ def steadiness(signal: xr.DataArray, floor: xr.DataArray) -> xr.DataArray:
     )
 
 
-def blend(gliding: xr.DataArray, ringing: xr.DataArray, steady: xr.DataArray) -> xr.DataArray:
-    """`gliding` (time,), giving way to `ringing` as far as `steady` (frame,) says."""
-    frames = timeline(steady)
+def blend(first: xr.DataArray, second: xr.DataArray, weight: xr.DataArray) -> xr.DataArray:
+    """`first` (..., time), giving way to `second` as far as `weight` (..., frame) says."""
+    frames = timeline(weight)
     return blocks.apply(
         partial(_blend, hop=frames.hop),
-        (gliding, "time"),
-        (ringing, "time"),
-        (steady, "frame"),
-        out=Labels("foreground"),
-        along=timeline(gliding),
+        (first, "time"),
+        (second, "time"),
+        (weight, "frame"),
+        out=Labels("blend of two estimates"),
+        along=timeline(first),
         halo=float(frames.step),
     )
 
@@ -95,7 +104,8 @@ def _follow(samples: np.ndarray, floor: np.ndarray, f0: np.ndarray, rate: int) -
     window = _SHORT * hop
     spectrum = analyse(samples, window, hop)
     snr = hann_power(spectrum, window) / floor_on(floor, window, hop, spectrum.shape)
-    gain = _harmonic_gain(snr, f0[:, : snr.shape[1]], spacing, rate / window, 1)
+    f0 = f0.take(np.arange(snr.shape[1]), axis=1, mode="clip")  # a cut stretch is one frame short
+    gain = _harmonic_gain(snr, f0, spacing, rate / window, 1)
     frequency = np.fft.rfftfreq(window, 1 / rate).astype(np.float32)[:, None]
     share = 1 - sum(_WARPED.values()) * _below(frequency, corner)
     direct = synthesise(spectrum * (gain * share), hop)[: len(samples)]
@@ -161,13 +171,13 @@ def _observe(
     return spectrum, noise, hann_power(spectrum, window) / noise
 
 
-def _hold(samples: np.ndarray, floor: np.ndarray, hop: int) -> np.ndarray:
+def _hold(samples: np.ndarray, floor: np.ndarray, hop: int, lengths: Sequence[int]) -> np.ndarray:
     total = np.zeros_like(samples)
-    for hops in _LONG:
+    for hops in lengths:
         spectrum, _, snr = _observe(samples, floor, hops * hop)
         ratio = np.maximum(smooth(snr, 0.5, 2.0) - 1.7, 0)
         total += synthesise(spectrum * (ratio / (1 + ratio)), hops * hop // 4)[: len(samples)]
-    return total / len(_LONG)
+    return total / len(lengths)
 
 
 def _compare_windows(samples: np.ndarray, floor: np.ndarray, hop: int) -> np.ndarray:
@@ -182,6 +192,6 @@ def _compare_windows(samples: np.ndarray, floor: np.ndarray, hop: int) -> np.nda
     return np.clip(0.2 + 2.3 * np.log(passed[0] / passed[1]), 0, 0.85)
 
 
-def _blend(gliding: np.ndarray, ringing: np.ndarray, steady: np.ndarray, hop: int) -> np.ndarray:
-    share = np.interp(np.arange(len(gliding)), np.arange(len(steady)) * hop, steady)
-    return gliding + share * (ringing - gliding)
+def _blend(first: np.ndarray, second: np.ndarray, weight: np.ndarray, hop: int) -> np.ndarray:
+    share = np.interp(np.arange(len(first)), np.arange(len(weight)) * hop, weight)
+    return first + share * (second - first)

@@ -1,0 +1,62 @@
+"""The default does its costly work below 8 kHz. What lies above gets a plain filter."""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from xsep import blocks
+from xsep.labels import Labels, timeline
+from xsep.methods.harmonic.agreement import frame_energy
+from xsep.methods.harmonic.rounds import subtract
+from xsep.methods.harmonic.wiener import hold_partials
+from xsep.pitch.floor import base_hop, noise_floor
+from xsep.transforms import resample, resample_like
+
+WORKING_RATE = 16000
+
+
+def below_treble(channel: xr.DataArray) -> xr.DataArray:
+    """The channel (time,) at 16 kHz, or at its own rate if that is lower."""
+    return resample(channel, sample_rate=min(WORKING_RATE, timeline(channel).sample_rate))
+
+
+def restore_treble(
+    channel: xr.DataArray, signal: xr.DataArray, foreground: xr.DataArray, sounds: xr.DataArray
+) -> xr.DataArray:
+    """`sounds` (source, time) at the channel's rate, with the denoised treble that `signal` lacks.
+
+    Each takes the share that it has of the foreground's high frequencies.
+    """
+    if timeline(channel) == timeline(signal):
+        return sounds
+    treble = subtract(channel, resample_like(signal, channel))
+    cleaned = hold_partials(treble, noise_floor(treble), windows=(0.032,))
+    hop = base_hop(WORKING_RATE)
+    return blocks.apply(
+        partial(_add, hop=hop, ratio=WORKING_RATE / timeline(channel).sample_rate),
+        (resample_like(sounds, channel), "time"),
+        (cleaned, "time"),
+        (sounds, "time"),
+        (foreground, "time"),
+        out=Labels("separated source"),
+        along=timeline(channel),
+        halo=0.1,
+    )
+
+
+def _add(
+    lower: np.ndarray,
+    treble: np.ndarray,
+    sound: np.ndarray,
+    foreground: np.ndarray,
+    hop: int,
+    ratio: float,
+) -> np.ndarray:
+    own, whole = (
+        ndimage.gaussian_filter1d(frame_energy(np.diff(each, 2, prepend=[0, 0]), hop), 1.0)
+        for each in (sound, foreground)
+    )
+    share = np.minimum(1, own / (whole + 1e-40))
+    return lower + treble * np.interp(np.arange(len(treble)) * ratio / hop, range(len(own)), share)
