@@ -7,15 +7,14 @@ from xsep.cli import messages
 from xsep.errors import XsepError
 from xsep.io import progress
 from xsep.io.audio import AUDIO_SUFFIXES, open_audio
-from xsep.io.models import save_model
+from xsep.io.models import check_destination, save_model
 from xsep.io.scheduling import running_on
 from xsep.methods.ica_basis import learn
 
 
 def run(inputs: Sequence[Path], output: Path, overwrite: bool) -> None:
     output = output.expanduser()
-    if not overwrite and output.exists() and (output.is_file() or any(output.iterdir())):
-        raise XsepError(f"{output} exists; name another model, or pass --overwrite")
+    check_destination(output, overwrite=overwrite)
     recordings = [open_audio(file, chunks="auto") for path in inputs for file in _examples(path)]
     with running_on(None), progress.passes("reading the examples"):
         model = learn(recordings)

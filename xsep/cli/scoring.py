@@ -69,5 +69,5 @@ def _condensed(paths: Sequence[Path]) -> np.ndarray:
     factor = np.zeros((len(paths), len(paths)))
     for start in range(0, length, _BLOCK):
         block = [each.variable[start : min(length, start + _BLOCK)].values for each in signals]
-        factor = np.linalg.qr(np.vstack([factor, np.transpose(block)]), mode="r")
+        factor[:] = np.linalg.qr(np.vstack([factor, np.transpose(block)]), mode="r")
     return factor.T

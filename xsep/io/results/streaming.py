@@ -61,7 +61,8 @@ def _on_threads(
         (name, start): Task((name, start), deliver, start, TaskRef(key))
         for key, start in starts.items()
     }
-    tasks, keys = {**graph.to_dict(), **writes}, [list(writes), wanted]
+    tasks: dict[Any, Any] = {**graph.to_dict(), **writes}
+    keys: Any = [list(writes), wanted]
     if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
         return dask.get(tasks, keys)[1]
     with own_pool() as pool:
