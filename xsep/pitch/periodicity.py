@@ -12,7 +12,7 @@ from xsep.errors import XsepError
 from xsep.labels import Labels, axis, timeline
 
 _FLOOR = 0.01
-_COMB_LEAK = 0.05  # bounds the comb ratio, which is infinite for an exact repeat
+_COMB_LEAK = 0.5  # bounds the comb ratio, which is infinite for an exact repeat
 
 
 def periodicity_degree(
@@ -26,9 +26,10 @@ def periodicity_degree(
     """The degree (lag, band, frame) of complex band signals (mic, band, time or tick).
 
     It is the normalised autocorrelation times the comb filter ratio, which is the energy of
-    x(t) + x(t − lag) over that of x(t) − x(t − lag), with a floor of 0.01. Lags are the periods of
-    `lowest` to `highest` Hz. Frames are two `hop`s long, the channels are pooled, and bands above
-    `envelope_above` Hz are replaced by their envelopes.
+    x(t) + x(t − lag) over that of x(t) − x(t − lag). The ratio is softened so that an exact
+    repeat gives 4, and the floor is 0.01. Lags are the periods of `lowest` to `highest` Hz. Frames
+    are two `hop`s long, the channels are pooled, and bands above `envelope_above` Hz are replaced
+    by their envelopes.
 
     >>> import xsep
     >>> from xsep.transforms.gammatone import Bank, band_signals

@@ -42,8 +42,8 @@ def pitch_contours(
     similarity: xr.Dataset,
     audible: xr.DataArray,
     *,
-    across_time: float = 0.9,
-    across_bands: float = 0.9,
+    across_time: float = 0.98,
+    across_bands: float = 0.8,
 ) -> xr.Dataset:
     """Whether a contour runs before (`contour_before`) and below (`contour_below`) each unit.
 
@@ -77,7 +77,7 @@ def _contours(
         contour[1:] = (heard[1:] != heard[:-1]) | (heard[1:] & unlike[1:])
         return contour
 
-    return parted(before.T < across_time, audible.T).T, parted(below < across_bands, audible)
+    return parted((before < across_time).T, audible.T).T, parted(below < across_bands, audible)
 
 
 def grow_regions(contours: xr.Dataset) -> xr.DataArray:

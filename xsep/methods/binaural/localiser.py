@@ -24,6 +24,11 @@ _SECONDS = 4  # of training sound for each bearing
 _BURST = 0.1  # s; how long that sound keeps one pitch and level
 _SNR = (0, 25)  # dB
 _NARROWEST = np.array([15e-6, 0.5])  # standard deviations, in s and dB
+# The shadow filter adds a delay of its own, so a sphere of the usual 8.75 cm has longer ITDs than
+# measured heads, and would place talkers too near the front.
+_RADIUS = 0.084  # m
+# How far another head's cues may lie from the model's: in s and dB, plus a share of the cue.
+_MISMATCH, _MISMATCH_SHARE = np.array([30e-6, 2.5]), np.array([0.03, 0.2])
 _WIDEST_GAP = 45  # degrees
 
 
@@ -37,7 +42,7 @@ def train_localiser(
     another head: the default is 1 for the sphere and 0 for a head that is given.
     """
     mismatch = float(head is None) if mismatch is None else mismatch
-    head = spherical_head(SAMPLE_RATE) if head is None else head
+    head = spherical_head(SAMPLE_RATE, radius=_RADIUS) if head is None else head
     bearings = _frontal_bearings(head)
     responses = head_responses(head, bearings, SAMPLE_RATE)
     digest = hashlib.sha256(bearings.tobytes() + responses.tobytes()).hexdigest()[:32]
@@ -45,7 +50,7 @@ def train_localiser(
 
     weights, means = model["weights"], model["means"]
     typical = abs((weights[..., None] * means).sum(axis=2, keepdims=True))
-    allowance = mismatch * (np.array([30e-6, 2.5]) + np.array([0.03, 0.2]) * typical)
+    allowance = mismatch * (_MISMATCH + _MISMATCH_SHARE * typical)
     spreads = np.sqrt(model["variances"] + allowance**2)
     axes = (
         axis("bearing", bearings, "azimuth", "degree"),
