@@ -244,3 +244,9 @@ def test_four_real_omnis(data):
     paths = sorted((data / "recordings" / "meeting_room").glob("*.wav"))[::2]
     with pytest.warns(XsepWarning, match="spaced microphones"):
         assert checked(open_audio(paths, chunks="auto")).layout == "array"
+
+
+def test_a_short_real_excerpt_is_not_taken_for_the_rarer_n3d(data):
+    recording = open_audio(data / "recordings" / "folk_fuma.ogg").sel(time=slice(0, 2))
+    with pytest.raises(XsepError, match=r"\(--layout fuma\)"):
+        checked(recording)

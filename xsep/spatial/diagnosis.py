@@ -19,7 +19,7 @@ _BANDS = 30  # from 125 Hz up to about 4 kHz, above which microphones lose their
 _LOW_BANDS = 2  # up to 375 Hz, where a compact array's microphones hear the same
 _TOLERANCE = 1.5  # dB from the stated convention's gains within which nothing is said
 _DOUBT = 2.0  # the lead in cost that another convention needs
-_RARITY = {"ambix": 0.0, "fuma": 0.0, "n3d": 1.5, "aformat": 1.0}
+_RARITY = {"ambix": 0.0, "fuma": 0.0, "n3d": 2.5, "aformat": 1.0}  # a cost, as a prior
 _TINY = 1e-9
 
 
