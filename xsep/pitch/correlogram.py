@@ -61,7 +61,7 @@ def summary_correlogram(
 
 
 def summary_f0(summary: xr.DataArray, *, low: float = 60.0, high: float = 500.0) -> xr.DataArray:
-    """The F0 (..., frame) of the summary's highest peak from `low` to `high` Hz; 0 if it has none."""
+    """The F0 (..., frame) of the summary's highest peak from `low` to `high` Hz, or 0 for none."""
     if not 0 < low < high:
         raise XsepError(f"low={low} and high={high} must be a rising range of F0 in Hz")
     return blocks.apply(

@@ -12,7 +12,7 @@ import scipy.fft
 import xarray as xr
 
 from xsep import blocks, threads
-from xsep.errors import XsepError
+from xsep.errors import XsepError, warn
 from xsep.labels import Labels, Timeline, timeline
 from xsep.transforms.bank import Bank
 from xsep.transforms.resonators import LANES, backwards, forwards
@@ -49,10 +49,14 @@ def band_signals(
 def from_bands(bands: xr.DataArray, *, bank: Bank, aligned: bool = False) -> xr.DataArray:
     """The signal (..., time) behind band signals, which may have been changed since `band_signals`.
 
-    Ticks must come at six times the widest bandwidth or faster. Within a band's delay of either
+    Ticks should come at six times the widest bandwidth or faster. Within a band's delay of either
     end, part of its response is missing from `bands`; `mask_bands` has no such loss.
     """
     grid = bank_grid(bands, bank)
+    _check_bands(bands.sizes.get("band", len(bank)), bank)
+    if grid.hop > 1 and grid.sample_rate / grid.hop < 4 * max(bank.bandwidths):
+        most = max(1, int(grid.sample_rate / 6 / max(bank.bandwidths)))
+        warn(f"ticks {grid.hop} samples apart alias in the widest bands; use hop={most} or less")
     return blocks.apply(
         partial(synthesise, bank=bank, hop=grid.hop, aligned=aligned),
         (bands, f"band {grid.dim}"),

@@ -11,16 +11,15 @@ from xsep.methods.casa_eb.tracking import MEMORY
 
 
 def assign_groups(
-    groups: xr.DataArray,
-    evidence: xr.DataArray,
-    power: xr.DataArray,
-    *,
-    cohesion: float = 0.5,
-    exclusive: bool = True,
+    groups: xr.DataArray, evidence: xr.DataArray, power: xr.DataArray, *, cohesion: float = 0.5
 ) -> xr.DataArray:
-    """The mask (source, band, frame)."""
+    """The mask (source, band, frame), which gives each band and frame to one source at most.
+
+    A component scores its own `evidence` plus `cohesion` times its group's, weighted by power.
+    The highest score takes the unit, if it is above 0.
+    """
     return blocks.apply(
-        partial(_assign, cohesion=cohesion, exclusive=exclusive),
+        partial(_assign, cohesion=cohesion),
         *((each, "source band frame") for each in (groups, evidence, power)),
         out=Labels("mask", axes=(groups["source"], groups["band"]), dtype=bool),
         along=timeline(groups),
@@ -29,7 +28,7 @@ def assign_groups(
 
 
 def _assign(
-    groups: np.ndarray, evidence: np.ndarray, power: np.ndarray, cohesion: float, exclusive: bool
+    groups: np.ndarray, evidence: np.ndarray, power: np.ndarray, cohesion: float
 ) -> np.ndarray:
     scores = np.full(groups.shape, -np.inf, np.float32)
     for score, numbers, own, weights in zip(scores, groups, evidence, power, strict=True):
@@ -38,6 +37,4 @@ def _assign(
         mass = np.bincount(group, weights[grouped])
         vote = np.bincount(group, (weights * own)[grouped]) / np.maximum(mass, 1e-300)
         score[grouped] = own[grouped] + cohesion * vote[group]
-    if not exclusive:
-        return scores > 0
     return (scores > 0) & (scores.argmax(axis=0) == np.arange(len(scores))[:, None, None])

@@ -18,17 +18,20 @@ def location_evidence(
     beam_power: xr.DataArray,
     power: xr.DataArray,
     *,
-    certain: float = 3.0,
+    certain: float = 1.0,
     slack: float = 3.0,
-    clear: float = 3.0,
 ) -> xr.DataArray:
-    """Evidence (source, band, frame) that a component is no leak from another direction."""
+    """Evidence (source, band, frame) that a component is no leak from another direction.
+
+    It is the beam's lead over its rivals: the other beams and, with a handicap of `slack` dB,
+    every bearing of `power`, which stand for sources that were not located. A lead of `certain`
+    dB makes 1. Where the beams overlap too much for that, the lead of a lone source does.
+    """
     if not certain > 0:
         raise XsepError(f"certain={certain} must be a positive level difference in dB")
-    mics, bearings = microphones(recording), power["bearing"].values
-    settings = {"certain": certain, "slack": slack, "clear": clear}
+    mics, centres = microphones(recording), power["band"].values
     return blocks.apply(
-        partial(_evidence, mics=mics, bearings=bearings, centres=power["band"].values, **settings),
+        partial(_lead, mics=mics, centres=centres, certain=certain, slack=slack),
         (located["azimuth"], "source"),
         (beam_power, "source band frame"),
         (power, "bearing band frame"),
@@ -42,37 +45,23 @@ def harmonic_evidence(harmonic: xr.DataArray) -> xr.DataArray:
     return (harmonic.astype(np.float32) - 0.5).assign_attrs(long_name="evidence", units="1")
 
 
-def _leakage(
-    mics: np.ndarray, azimuths: np.ndarray, bearings: np.ndarray, centres: np.ndarray
-) -> np.ndarray:
-    """The most power (source, bearing, band) that a beam takes in from near a bearing and band."""
-    half = (bearings[1] - bearings[0]) / 2
-    leak = np.zeros((len(azimuths), len(bearings), len(centres)), np.float32)
-    for offset, detuning in (-half, 1), (half, 1), (0, 0.95), (0, 1), (0, 1.05):
-        turns = -2j * np.pi * detuning * centres[:, None, None]
-        own = np.exp(turns * delays(mics, azimuths))
-        others = np.exp(turns * delays(mics, bearings + offset).T)
-        leak = np.maximum(leak, abs(own.conj() @ others / len(mics)).transpose(1, 2, 0) ** 2)
-    return leak
+def _contrast(mics: np.ndarray, azimuths: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """The dB (source, band) by which a source alone would put its beam ahead of the next."""
+    steering = np.exp(2j * np.pi * centres[:, None, None] * delays(mics, azimuths))
+    overlap = abs(steering @ steering.conj().swapaxes(1, 2)) * (1 - np.eye(len(azimuths)))
+    return -20 * np.log10(overlap.max(axis=2).T / len(mics) + 1e-9)
 
 
-def _evidence(
+def _lead(
     azimuths: np.ndarray,
     beam_power: np.ndarray,
     power: np.ndarray,
     mics: np.ndarray,
-    bearings: np.ndarray,
     centres: np.ndarray,
     certain: float,
     slack: float,
-    clear: float,
 ) -> np.ndarray:
-    def level(values: np.ndarray) -> np.ndarray:
-        return 10 * np.log10(np.maximum(values, np.float32(1e-30)))
-
-    own, loudest = level(beam_power), level(power.max(axis=0))
+    own, loudest = (10 * np.log10(each + 1e-35) for each in (beam_power, power.max(axis=0)))
     rivals = [np.delete(own, each, axis=0).max(axis=0, initial=-np.inf) for each in range(len(own))]
-    lead = own - np.maximum(rivals, loudest - slack)
-    leakage = level(_leakage(mics, azimuths, bearings, centres))
-    leak = loudest + leakage[:, power.argmax(axis=0), np.arange(len(centres))[:, None]]
-    return np.clip(np.maximum(lead, own - leak - clear) / certain, -1, 1)
+    full = np.clip(_contrast(mics, azimuths, centres), certain / 100, certain)[..., None]
+    return np.clip((own - np.maximum(rivals, loudest - slack)) / full, -1, 1)

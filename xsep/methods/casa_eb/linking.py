@@ -18,7 +18,7 @@ def link_clusters(
     peaks: xr.DataArray,
     power: xr.DataArray,
     *,
-    limit: float = 0.7,
+    limit: float = 0.4,
 ) -> xr.DataArray:
     """The group (..., band, frame) of each selected component, peak or not; else −1.
 

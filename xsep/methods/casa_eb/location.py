@@ -110,7 +110,17 @@ def _votes(stmv: np.ndarray, circle: bool) -> np.ndarray:
     top = level == level.max(axis=0)
     sure = np.where(top, level - np.median(level, axis=0), heights - _SIDELOBE)
     # The faint vote of every peak decides only when more sources are asked for than are sure.
-    return (np.clip(sure, 0, _MOST) + 1e-3 * heights).sum(axis=1)
+    votes = (np.clip(sure, 0, _MOST) + 1e-3 * heights) * (heights > 0)
+    ring = _ring(level, circle)
+    shift = _vertex(np.roll(ring, 1, axis=0), ring, np.roll(ring, -1, axis=0))[: len(level)]
+    # A peak that lies between two bearings splits its vote. One at a line's end never does.
+    lower, upper = ((votes * np.maximum(way * shift, 0)).sum(axis=1) for way in (-1, 1))
+    return votes.sum(axis=1) - lower - upper + np.roll(lower, -1) + np.roll(upper, 1)
+
+
+def _vertex(before: np.ndarray, peak: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """How many steps past `peak` the parabola through three values has its top."""
+    return (after - before) / np.maximum(2 * (2 * peak - before - after), 1e-12)
 
 
 def _candidates(
@@ -124,8 +134,7 @@ def _candidates(
     heights = _prominences(smooth[None])[0, : len(votes)]
     heights[1:][heights[1:] == heights[:-1]] = 0  # a flat top is one peak
     at = np.argsort(-heights, kind="stable")[: np.count_nonzero(heights)]
-    before, after = smooth[at - 1] - smooth[at], smooth[(at + 1) % len(ring)] - smooth[at]
-    shift = (before - after) / np.minimum(2 * (before + after), -1e-300)
+    shift = _vertex(smooth[at - 1], smooth[at], smooth[(at + 1) % len(ring)])
     return wrap_degrees(bearings[at] + step * shift), heights[at]
 
 
