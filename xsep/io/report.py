@@ -1,9 +1,9 @@
 """report.html: one offline page on which to hear and see a written separation."""
 
 from base64 import b64encode
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from hashlib import sha256
 from html import escape
 from importlib.resources import files
@@ -16,6 +16,7 @@ import numpy as np
 import soundfile
 import soxr
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
@@ -70,12 +71,17 @@ class _Excerpt:
             return cls(samples, Timeline("time", target, samples.shape[-1], origin=start / rate))
         return cls(samples, Timeline("time", rate, length, origin=start / rate))
 
+    @cached_property
     def powers(self) -> xr.DataArray:
         """Each file's power (source, frequency, frame), over all its channels."""
         channels = axis("mic", range(self.samples.shape[1]), "channel")
         labels = Labels("audio", axes=(source_axis(len(self.samples)), channels))
         spectra = stft(labels.attach(self.samples, self.grid), duration=0.04, overlap=2)
         return (abs(spectra) ** 2).sum("mic", skipna=False)
+
+    def draw_masks(self, which: int | slice, ax: Axes) -> None:
+        whole = self.powers.sum("source", skipna=False)
+        plot.masks(self.powers[which] / whole.where(whole > 0, 1), level=whole, ax=ax)
 
 
 def write_report(folder: Path, result: xr.Dataset, name: str) -> None:
@@ -86,41 +92,12 @@ def write_report(folder: Path, result: xr.Dataset, name: str) -> None:
     """
     described = manifest.read(folder)
     excerpt = _Excerpt.read(folder, described)
-    powers = excerpt.powers()
-    whole = powers.sum("source", skipna=False)
-    masks = powers / whole.where(whole > 0, 1)
-    sources, count = described["sources"], len(described["sources"])
-    energies = powers.sum(["frequency", "frame"], skipna=False, dtype=float).values
-    shares = energies / (energies.sum() or 1)
-
-    section = partial(_section, excerpt.grid.sample_rate)
-    spectrogram = _picture("Spectrogram of the mixture", partial(plot.cochleagram, whole))
-    about = "the reference channel, which is the sum of all below"
-    sections = [section("Mixture", about, "#222", excerpt.samples.sum(axis=0), spectrogram)]
-    for index, (source, colour) in enumerate(
-        zip(sources, source_colours(powers.source[:count]), strict=True)
-    ):
-        title, about = f"Source {index + 1}", _about(source, shares[index])
-        picture = _picture(f"Mask of {title}", partial(plot.masks, masks[index], level=whole))
-        sections.append(section(title, about, to_hex(colour), excerpt.samples[index], picture))
-    about = _about(described["residual"], shares[-1])
-    sections.append(section("Residual", about, "#999", excerpt.samples[-1], ""))
-
-    located = any(source["azimuth"] is not None for source in sources)
-    every_mask = partial(plot.masks, masks[:count], level=whole)
-    overview = _maps(sources) if located else []
-    overview.insert(
-        len(overview) and 1, _picture("All masks", every_mask, (6.3 if located else 9.4, 3))
-    )
     page = Template(files("xsep.io").joinpath("report.html").read_text("utf-8")).substitute(
         name=escape(name),
         summary=escape(_summary(described, result)),
         excerpt=_extent(excerpt, described),
-        overview="".join(overview),
-        directions=("The map is seen from above. " if located else "No directions are known. ")
-        + "Each cell has the colour of the source that holds it, and fades to white where it is "
-        "quiet or is left in the residual.",
-        sections="\n".join(sections),
+        overview=_overview(excerpt, described["sources"]),
+        sections="\n".join(_sections(excerpt, described)),
         script=_SCRIPT,
         script_hash="sha256-" + b64encode(sha256(_SCRIPT.encode()).digest()).decode(),
     )
@@ -179,18 +156,41 @@ def _about(entry: Mapping[str, Any], share: float) -> str:
     return " · ".join([entry["file"], *facts, f"{share:.0%} of the power"])
 
 
-def _maps(sources: list[dict[str, Any]]) -> list[str]:
-    """A map of the sources, and their paths if they were followed."""
+def _overview(excerpt: _Excerpt, sources: list[dict[str, Any]]) -> str:
+    """All masks in one picture, with a map of the sources and their paths where those are known."""
+    masks = partial(excerpt.draw_masks, slice(len(sources)))
+    if all(source["azimuth"] is None for source in sources):
+        return _picture("All masks", masks, height=3) + "<p>No directions are known.</p>"
     numbers = {"source": source_axis(len(sources))}
     azimuth = xr.DataArray(np.array([each["azimuth"] for each in sources], float), numbers)
-    maps = [_picture("Map of directions", partial(plot.source_map, azimuth), (3.1, 3), "polar")]
+    figure = Figure((3.1, 3))
+    plot.source_map(azimuth, ax=figure.add_axes((0.16, 0.16, 0.68, 0.68), projection="polar"))
+    parts = [
+        _image("Map of directions, seen from above", figure),
+        _picture("All masks", masks, width=6.3, height=3, margin=0.1),
+    ]
     if len(times := sources[0].get("azimuth_track", {}).get("time", [])) > 1:
         paths = np.array([each["azimuth_track"]["azimuth"] for each in sources], float)
-        track = xr.DataArray(paths, {**numbers, "block": times})
-        maps.append(
-            _picture("Directions over the whole recording", partial(plot.directions, track))
-        )
-    return maps
+        track = partial(plot.directions, xr.DataArray(paths, {**numbers, "block": times}))
+        parts.append(_picture("Directions over the whole recording", track))
+    return "".join(parts)
+
+
+def _sections(excerpt: _Excerpt, described: Mapping[str, Any]) -> Iterator[str]:
+    section = partial(_section, excerpt.grid.sample_rate)
+    mixture = excerpt.samples.sum(axis=0)
+    level = partial(plot.spectrogram, Labels("mixture").attach(mixture[0], excerpt.grid))
+    picture = _picture("Spectrogram of the mixture", level)
+    yield section("Mixture", "the sum of all below", "#222", mixture, picture)
+
+    energies = excerpt.powers.values.sum(axis=(1, 2), dtype=float)
+    shares = energies / (energies.sum() or 1)
+    for index, source in enumerate(described["sources"]):
+        title, colour = f"Source {index + 1}", to_hex(source_colours([index + 1])[0])
+        picture = _picture(f"Mask of {title.lower()}", partial(excerpt.draw_masks, index))
+        yield section(title, _about(source, shares[index]), colour, excerpt.samples[index], picture)
+    about = _about(described["residual"], shares[-1])
+    yield section("Residual", about, "#999", excerpt.samples[-1], "")
 
 
 def _section(
@@ -209,20 +209,21 @@ def _section(
 def _picture(
     description: str,
     draw: Callable[..., object],
-    size: tuple[float, float] = (9.4, 2),
-    projection: str | None = None,
+    width: float = 9.4,
+    height: float = 2.0,
+    margin: float = 1.0,
 ) -> str:
-    figure, encoded = Figure(size), BytesIO()
-    # Fixed margins, in inches, line up the pictures' time axes down the page.
-    left, right, bottom, top = (
-        (0.5,) * 4 if projection else (0.7, 0.9 * (size[0] > 9) + 0.1, 0.5, 0.1)
-    )
-    figure.subplots_adjust(left / size[0], bottom / size[1], 1 - right / size[0], 1 - top / size[1])
-    draw(ax=figure.add_subplot(projection=projection))
+    """A plot over time. Fixed margins, in inches, line up the time axes down the page."""
+    figure = Figure((width, height))
+    figure.subplots_adjust(0.7 / width, 0.5 / height, 1 - margin / width, 1 - 0.1 / height)
+    draw(ax=figure.add_subplot())
+    return _image(description, figure)
+
+
+def _image(description: str, figure: Figure) -> str:
+    encoded, pixels = BytesIO(), round(100 * figure.get_figwidth())
     figure.savefig(encoded, format="jpeg", dpi=140, pil_kwargs={"quality": 85})
-    return (
-        f'<img alt="{description}" width="{size[0] * 100:.0f}" src="{_url("image/jpeg", encoded)}">'
-    )
+    return f'<img alt="{description}" width="{pixels}" src="{_url("image/jpeg", encoded)}">'
 
 
 def _url(kind: str, content: BytesIO) -> str:

@@ -32,7 +32,7 @@ def hypercardioid_sdr(estimates: ArrayLike, images: ArrayLike, azimuths: ArrayLi
     (source, mic, time) and scaled to the estimate's energy. Eq. 23 omits that square root.
     """
     estimate, image = np.asarray(estimates, float), np.asarray(images, float)
-    angle = np.radians(azimuths)[:, None]
+    angle = np.radians(np.asarray(azimuths, float))[:, None]
     if image.ndim != 3 or image.shape[1] < 3 or estimate.shape != image[:, 0].shape:
         raise XsepError(
             f"estimates (source, time) need AmbiX images (source, mic, time) of the same sources "

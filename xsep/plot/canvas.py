@@ -14,7 +14,7 @@ from matplotlib.ticker import FixedLocator, FuncFormatter
 from xsep.errors import XsepError
 from xsep.plot.reduction import unwarp, warp
 
-_TICKS = np.array([0, 100, 250, 500, 1e3, 2e3, 4e3, 8e3, 16e3, 32e3, 64e3, 128e3, 256e3])
+_TICKS = np.array([0, 250, 500, 1e3, 2e3, 4e3, 8e3, 16e3, 32e3, 64e3, 128e3, 256e3])
 _TAB10 = np.delete(colormaps["tab10"](range(10))[:, :3], 7, axis=0)  # grey is the residual's
 
 

@@ -57,6 +57,8 @@ def source_points(ax: Axes, array: xr.DataArray, values: xr.Variable) -> None:
     picks = reduction.column_starts(array.sizes[along], _POINTS)
     rows = np.atleast_2d(np.asarray(only(values, *across, along)[..., picks]))
     seconds, size = reduction.places(array, along, picks), 3 if len(picks) > 60 else 8
+    if ax.collections:  # a white edge sets the dots off from the picture beneath
+        ax.plot(seconds, rows.T, "w.", markersize=size + 4)
     for row, colour in zip(rows, canvas.source_colours(numbers), strict=True):
         ax.plot(seconds, row, ".", color=tuple(colour), markersize=size)
     ax.set(xlim=reduction.edges(array, along, picks)[[0, -1]], xlabel="time [s]")

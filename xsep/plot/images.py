@@ -114,7 +114,8 @@ def correlogram(correlation: xr.DataArray, *, ax: Axes | None = None) -> Axes:
     image = reduction.means(averaged(correlation.variable, up, along), columns)
     lags = 1000 * reduction.edges(correlation, up, np.arange(correlation.sizes[up]))
     ax, seconds = canvas.axes(ax), reduction.edges(correlation, along, columns)
-    canvas.paint(ax, seconds, lags, image, canvas.meaning(correlation), cmap="magma")
+    top = np.percentile(np.nan_to_num(image), 99)  # the peak at lag 0 would dim all others
+    canvas.paint(ax, seconds, lags, image, canvas.meaning(correlation), cmap="magma", vmax=top)
     ax.set_ylabel("lag [ms]")
     return ax
 
@@ -122,10 +123,9 @@ def correlogram(correlation: xr.DataArray, *, ax: Axes | None = None) -> Axes:
 def _spectrum(signal: xr.DataArray) -> xr.DataArray:
     # The rate comes from the times, as a result may hold several coordinates that name a rate.
     dim = need_dim(signal, ["time"])
-    if signal.sizes[dim] < 2:
-        raise XsepError("a spectrogram needs more than one sample; select a longer stretch")
-    start, following = reduction.places(signal, dim, np.arange(2))
-    grid = Timeline("time", round(1 / (following - start)), signal.sizes[dim], origin=start)
+    first = reduction.places(signal, dim, np.arange(min(2, signal.sizes[dim])))
+    rate = round(1 / (first[1] - first[0])) if len(first) > 1 else int(signal["sample_rate"])
+    grid = Timeline("time", rate, signal.sizes[dim], origin=first[0])
     dims = ["time" if each == dim else each for each in signal.dims]
     plain = xr.DataArray(signal.data, dims=dims).assign_coords(grid.coords())
     if plain.chunks is None and grid.duration > 60:  # never hold all of a long spectrum

@@ -29,7 +29,7 @@ def directions(evidence: xr.DataArray, *, ax: Axes | None = None) -> Axes:
         bearings = reduction.edges(evidence[up][order], up, np.arange(len(order)))
         # A few sharp peaks would otherwise leave everything else black.
         low, high = np.percentile(np.nan_to_num(image), [0, 99.8])
-        norm = PowerNorm(0.5 if low >= 0 else 2, low, high if high > low else low + 1)
+        norm = PowerNorm(0.5 if low >= 0 else 1, low, high if high > low else low + 1)
         seconds, key = reduction.edges(evidence, along, columns), canvas.meaning(evidence)
         canvas.paint(ax, seconds, bearings, image[order], key, cmap="magma", norm=norm)
     limits = ax.get_ylim()
