@@ -181,7 +181,8 @@ def _at_period(
     samples: np.ndarray, f0: np.ndarray, bank: Bank, hop: int, longest: float
 ) -> np.ndarray:
     values, step = _envelopes(samples, bank, hop, longest)
-    known = f0[: values.shape[1]] * longest >= 1
-    periods = 1 / np.where(known, f0[: len(known)], 1 / longest)
+    count = min(len(f0), values.shape[1])  # a block's samples reach one frame past its frames
+    values, known = values[:, :count], f0[:count] * longest >= 1
+    periods = 1 / np.where(known, f0[:count], 1 / longest)
     envelope = np.einsum("bfl,fl->bf", values, _cubic(periods / step, values.shape[-1]))
     return (envelope * _carriers(bank, periods)).real * known
