@@ -7,6 +7,7 @@ from scipy import ndimage
 
 STEPS_PER_OCTAVE = 48
 _TEETH = 30
+_HIGH_PASSED = 50.0  # Hz: many recordings are empty below this, which is no sign of a pitch
 _PRIMES = (1, 2, 3, 5, 7, 11, 13, 17, 19, 23, 29)
 
 
@@ -65,6 +66,8 @@ def combs(lowest: float, highest: float, bins: int, spacing: float, duration: fl
         width = np.hypot(0.45 / duration, 0.008 * numbers * pitch)
         offset = abs(frequency - numbers * pitch)
         dips = 0.3 * _bump(offset - pitch / 2, width) + 0.7 * _bump(offset - pitch / 2, pitch / 5)
+        dips[:, frequency < _HIGH_PASSED] = 0
+        dips /= dips.sum(axis=1, keepdims=True)
         fade = numbers**-0.6 * np.where(np.isin(numbers, _PRIMES), 1, 0.4)
         row[:] = (fade * (_bump(offset, width) - dips)).sum(axis=0)
     weights[abs(weights) < 1e-9] = 0  # subnormal products are slow

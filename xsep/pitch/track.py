@@ -93,7 +93,7 @@ def _track(
         if taken is not None:
             prominence = erase(prominence, taken, spacing, duration)
         score += prominence.T @ combs(*span, bins, spacing, duration).T / len(powers)
-        evidence += np.minimum(power / noise, 1e4) * (prominence > 0.9)
+        evidence += np.minimum(power / noise, 300) * (prominence > 0.9)
     for f0 in () if taken is None else taken:
         score[abs(candidates(*span) - f0[:, None]) < 0.04 * f0[:, None]] = -_JUMP_COST / 4
     path = best_path(score, _GLIDE_COST, _JUMP_COST, _SWITCH_COST)
@@ -117,7 +117,9 @@ def _fit_peaks(coarse: np.ndarray, log_power: np.ndarray, weight: np.ndarray) ->
     for frame in range(len(coarse)):
         if coarse[frame] == 0:
             continue
-        moment, mass = 10 * coarse[frame], 10.0  # the coarse value counts as one faint peak
+        prior = 3 / (0.008 * coarse[frame]) ** 2  # the coarse value is good to under a percent
+        moment, mass = prior * coarse[frame], prior
+        pitches, trusts = np.zeros(20), np.zeros(20)
         for number in range(1, 21):
             expected = number * fine[frame]
             reach = min(1.0 + 0.01 * expected, 0.25 * coarse[frame])
@@ -131,8 +133,16 @@ def _fit_peaks(coarse: np.ndarray, log_power: np.ndarray, weight: np.ndarray) ->
             rise = log_power[top, frame] - log_power[top - 1, frame]
             fall = log_power[top, frame] - log_power[top + 1, frame]
             if rise > 0 and fall >= 0:
-                trust = max(0.0, weight[top, frame] - 6.0)
-                moment += trust * number * (top + 0.5 * (rise - fall) / (rise + fall))
-                mass += trust * number * number
+                pitches[number - 1] = (top + 0.5 * (rise - fall) / (rise + fall)) / number
+                trusts[number - 1] = max(0.0, weight[top, frame] - 6.0) * number * number
+                moment += trusts[number - 1] * pitches[number - 1]
+                mass += trusts[number - 1]
                 fine[frame] = moment / mass
+        for _ in range(4):  # another sound's peak is far from the fit, and loses its say
+            moment, mass = prior * coarse[frame], prior
+            for index in range(20):
+                allowed = (0.002 * coarse[frame]) ** 2 + 12 / (trusts[index] + 1e-9)
+                trust = trusts[index] / (1 + (pitches[index] - fine[frame]) ** 2 / allowed) ** 2
+                moment, mass = moment + trust * pitches[index], mass + trust
+            fine[frame] = moment / mass
     return fine

@@ -83,8 +83,10 @@ def _refined(chosen: bool) -> list[Step]:
     strict = {"lasting": 0.05, "falling": 1.0} if chosen else {}
     return [
         step("gliding", follow_pitch, "signal", "noise_floor", "f0"),
-        step("ringing", hold_partials, "signal", "noise_floor"),
+        step("lasting", hold_partials, "signal", "noise_floor"),
         step("steadiness", steadiness, "signal", "noise_floor"),
+        step("pilot", blend, "gliding", "lasting", "steadiness"),
+        step("ringing", hold_partials, "signal", "noise_floor", "pilot"),
         step("foreground", blend, "gliding", "ringing", "steadiness"),
         step("rival", rival_pitch, "signal", "noise_floor", "f0", **strict),
         step("shares", share_out, "foreground", "f0", "rival"),

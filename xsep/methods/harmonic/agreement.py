@@ -45,13 +45,18 @@ def _weigh(
     steady: np.ndarray,
     hop: int,
 ) -> np.ndarray:
-    def around(samples: np.ndarray) -> np.ndarray:
-        return ndimage.gaussian_filter1d(frame_energy(samples, hop), 3.0)[: len(steady)] + 1e-40
+    def ratio(above: np.ndarray, below: np.ndarray, reach: float) -> np.ndarray:
+        energies = [frame_energy(each, hop)[: len(steady)] for each in (above, below)]
+        top, bottom = ndimage.gaussian_filter1d(energies, reach)
+        return top / np.maximum(bottom, 1e-3 * top + 1e-40)
 
-    misfit = around(share - extracted) / around(signal - foreground)
-    # Where the model has much less than the filter, as in a consonant, it is not a second opinion.
-    covered = np.minimum(1, around(extracted) / around(share) / 0.7)
-    return covered * (0.25 + 0.7 * steady) / (1 + (misfit / 0.5) ** 2)
+    fits = 1 / (1 + (ratio(share - extracted, signal - foreground, 3.0) / 0.5) ** 2)
+    # Where the model lacks much of the sound, as in a consonant or a chord, it has no say.
+    lacks = np.maximum(
+        ratio(share - extracted, share, 12.0), ratio(share - extracted, share, 2.0) / 2
+    )
+    moving, held = 0.25 / (1 + (lacks / 0.25) ** 4), 1 / (1 + (lacks / 0.085) ** 6)
+    return fits * (moving + steady**3 * (held - moving))
 
 
 def frame_energy(samples: np.ndarray, hop: int) -> np.ndarray:

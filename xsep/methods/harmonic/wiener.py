@@ -42,11 +42,16 @@ def follow_pitch(signal: xr.DataArray, floor: xr.DataArray, f0: xr.DataArray) ->
 
 
 def hold_partials(
-    signal: xr.DataArray, floor: xr.DataArray, *, windows: Sequence[float] = (0.128, 0.256, 0.512)
+    signal: xr.DataArray,
+    floor: xr.DataArray,
+    pilot: xr.DataArray | None = None,
+    *,
+    windows: Sequence[float] = (0.128, 0.256, 0.512),
 ) -> xr.DataArray:
     """The signal (time,) less its noise, expecting partials that last, at any frequencies.
 
-    It is the mean of one filter for each of `windows`, in seconds.
+    It is the mean of one filter for each of `windows`, in seconds. A `pilot` (time,), which is an
+    earlier estimate, says where to expect power; without one, the signal itself must.
     """
     if not len(windows) or not all(0.016 <= window <= 2 for window in windows):
         raise XsepError(f"windows={windows} must be one or more lengths from 0.016 to 2 seconds")
@@ -56,6 +61,7 @@ def hold_partials(
         partial(_hold, hop=base_hop(grid.sample_rate), lengths=lengths),
         (signal, "time"),
         (floor, "frequency frame"),
+        *([] if pilot is None else [(pilot, "time")]),
         out=Labels("signal, filtered for lasting partials"),
         along=grid,
         halo=2 * max(windows),
@@ -171,11 +177,21 @@ def _observe(
     return spectrum, noise, hann_power(spectrum, window) / noise
 
 
-def _hold(samples: np.ndarray, floor: np.ndarray, hop: int, lengths: Sequence[int]) -> np.ndarray:
+def _hold(
+    samples: np.ndarray,
+    floor: np.ndarray,
+    pilot: np.ndarray | None = None,
+    *,
+    hop: int,
+    lengths: Sequence[int],
+) -> np.ndarray:
     total = np.zeros_like(samples)
     for hops in lengths:
         spectrum, _, snr = _observe(samples, floor, hops * hop)
-        ratio = np.maximum(smooth(snr, 0.5, 2.0) - 1.7, 0)
+        if pilot is None:
+            ratio = np.maximum(smooth(snr, 0.5, 2.0) - 1.7, 0)
+        else:  # a Wiener estimate is too weak, so its power is raised
+            ratio = 1.5 * smooth(_observe(pilot, floor, hops * hop)[2], 0.3, 0.5)
         total += synthesise(spectrum * (ratio / (1 + ratio)), hops * hop // 4)[: len(samples)]
     return total / len(lengths)
 
@@ -189,7 +205,7 @@ def _compare_windows(samples: np.ndarray, floor: np.ndarray, hop: int) -> np.nda
         power = (noise * (ratio / (1 + ratio))).mean(axis=0, dtype=float)
         power = ndimage.gaussian_filter1d(power, 200 / hops, truncate=3)
         passed.append(np.interp(frames, np.arange(len(power)) * hops / 4, power) + 1e-40)
-    return np.clip(0.2 + 2.3 * np.log(passed[0] / passed[1]), 0, 0.85)
+    return np.clip(0.25 + 4.5 * np.log(passed[0] / passed[1]), 0, 1)
 
 
 def _blend(first: np.ndarray, second: np.ndarray, weight: np.ndarray, hop: int) -> np.ndarray:
