@@ -116,9 +116,9 @@ def test_learned_models_separate_in_the_order_given(xsep, save):
     kinds = {"voice": scenes.voice, "melody": scenes.melody}
     for name, make in kinds.items():
         for seed in 1, 2:
-            save(f"{name}/{seed}.wav", 0.1 * make(2, RATE, seed=seed))
+            save(f"{name}/{seed}.wav", 0.1 * make(1, RATE, seed=seed))
         assert (
-            xsep(f"learn {name} -o {name}.zarr").out == f"Learned {name}.zarr from 4 s of audio.\n"
+            xsep(f"learn {name} -o {name}.zarr").out == f"Learned {name}.zarr from 2 s of audio.\n"
         )
     truth = 0.1 * np.array([make(1, RATE, seed=3) for make in kinds.values()])
     save("in.wav", truth.sum(axis=0))

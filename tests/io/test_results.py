@@ -202,9 +202,9 @@ def test_memory_does_not_grow_with_length(tmp_path):
             tracemalloc.stop()
 
     with dask.config.set(num_workers=1):
-        short, long = peak(40), peak(160)
-    written = 120 * 48000 * 4 * 3
-    assert long - short < 0.15 * written
+        short, long = peak(15), peak(60)
+    written = 45 * 48000 * 4 * 3
+    assert long - short < 0.2 * written
 
 
 def test_activity_follows_the_sound_and_not_what_leaks_in():

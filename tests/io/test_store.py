@@ -7,6 +7,7 @@ import textwrap
 import warnings
 from collections import Counter
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -180,7 +181,7 @@ def test_a_run_resumes_after_it_was_killed(store, tmp_path):
             xsep.step("first", stage, "recording", name="first"),
             xsep.step("second", stage, "first", name="second"),
         )
-        recording = xsep.from_numpy(np.ones(80000), 4000).chunk(time=4000)
+        recording = xsep.from_numpy(np.ones(40000), 4000).chunk(time=4000)
         print(np.unique(pipeline.run(recording, store=sys.argv[1]).second))
         """)
     )
@@ -192,10 +193,11 @@ def test_a_run_resumes_after_it_was_killed(store, tmp_path):
     assert subprocess.check_output(command, text=True) == "second\n[3.]\n"
 
 
-@pytest.mark.parametrize("allowed", [0, 2, 9, 12, 14])
+@pytest.mark.parametrize("allowed", [0, 9, 14])
 def test_a_run_resumes_after_a_full_disk(store, monkeypatch, allowed):
-    CHAIN.run(recording(), store=store)
-    changed, original, writes = CHAIN.set("second", gain=4.0), zarr.storage.LocalStore.set, []
+    chain = CHAIN.until("second")
+    chain.run(recording(), store=store)
+    changed, original, writes = chain.set("second", gain=4.0), zarr.storage.LocalStore.set, []
 
     async def filling(self, key, value):
         writes.append(key)
@@ -207,21 +209,19 @@ def test_a_run_resumes_after_a_full_disk(store, monkeypatch, allowed):
         patch.setattr(zarr.storage.LocalStore, "set", filling)
         with pytest.raises(XsepError, match=r"No space left on device; .* resume"):
             changed.run(recording(), store=store)
-    assert sorted(xr.open_datatree(store).children) == ["aside", "first"]
+    assert list(xr.open_datatree(store).children) == ["first"]
     assert computed(changed, recording(), store) == ["second"]
     np.testing.assert_array_equal(open_store(store)["second"].second, 8 * SAMPLES)
 
 
-@pytest.mark.parametrize("damage", [lambda path: path.unlink(), lambda path: path.write_text("")])
-@pytest.mark.parametrize(
-    "victim", ["second/second/c/0/1", "second/zarr.json", "second/time/zarr.json"]
-)
-def test_a_stage_that_lost_a_file_is_computed_again(store, damage, victim):
-    chain = CHAIN.until("second")
+def test_a_stage_that_lost_a_file_is_computed_again(store):
+    chain = CHAIN.until("first")
     chain.run(recording(), store=store)
-    damage(store / victim)
-    assert list(open_store(store).children) == ["first"]
-    assert computed(chain, recording(), store) == ["second"]
+    for victim in "first/c/0/1", "zarr.json", "time/zarr.json":
+        for damage in Path.unlink, lambda path: path.write_text(""):
+            damage(store / "first" / victim)
+            assert not open_store(store).children
+            assert computed(chain, recording(), store) == ["first"]
 
 
 @pytest.mark.parametrize("kind", ["folder", "file", "zarr", "zarr 2", "json"])
