@@ -101,7 +101,10 @@ def analyse(samples: np.ndarray, bank: Bank, hop: int = 1, aligned: bool = False
         row, part = task
         forwards(rows[row], poles[part], gains[part], delays[part], hop, bands[row, part])
 
-    threads.each(run, [(row, part) for row in range(len(rows)) for part in _groups(bank)])
+    # Writing full-rate bands costs more than filtering them, so it pays to leave lanes idle
+    # if that gives every thread an equal share.
+    parts = _groups(bank, threads.available() if hop == 1 and len(rows) == 1 else 1)
+    threads.each(run, [(row, part) for row in range(len(rows)) for part in parts])
     return bands.reshape(*leading, len(bank), count)
 
 
@@ -183,8 +186,10 @@ def _check_bands(count: int, bank: Bank) -> None:
         )
 
 
-def _groups(bank: Bank) -> list[slice]:
-    return [slice(first, first + LANES) for first in range(0, len(bank), LANES)]
+def _groups(bank: Bank, shares: int = 1) -> list[slice]:
+    """Runs of at most `LANES` bands, whose number `shares` divides if there are bands enough."""
+    count = min(len(bank), shares * ceil(len(bank) / LANES / shares))
+    return [slice(k * len(bank) // count, (k + 1) * len(bank) // count) for k in range(count)]
 
 
 def _round_trip(bank: Bank, weights: np.ndarray, frequencies: np.ndarray) -> np.ndarray:

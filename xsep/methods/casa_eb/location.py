@@ -13,7 +13,7 @@ from xsep.labels import Labels, source_axis, timeline, wrap_degrees
 from xsep.limits import MAX_SOURCES
 from xsep.methods.casa_eb.grids import is_circle
 
-_SIDELOBE = 3.0  # dB by which a small array's sidelobes stand out
+_SIDELOBE = 4.0  # dB by which a small array's sidelobes stand out
 _MOST = 6.0  # dB; a louder source gets no more votes than this in a segment
 _FLOOR = 1e-6  # of the total power
 

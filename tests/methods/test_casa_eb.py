@@ -1,0 +1,130 @@
+"""The method as a whole. Its stages are in test_casa_eb_stages.py."""
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import xsep
+from pipelines import casa_eb as experiment
+from pipelines import corpus
+from xsep.errors import XsepError
+from xsep.labels import wrap_degrees
+from xsep.methods import casa_eb
+from xsep.metrics import improvement, si_sdr
+from xsep.scenes import render, voice
+from xsep.spatial.geometry import unit_vectors
+
+LINE = np.column_stack([np.zeros(8), 0.04 * np.arange(8)])
+CIRCLE = 0.06 * unit_vectors(60 * np.arange(6))
+
+
+def talkers(mics, azimuths, rate=8000, duration=1.5):
+    voices = [voice(duration, rate, pitch=120 + 85 * k, seed=k) for k in range(len(azimuths))]
+    return render(voices, rate, mics, azimuths)
+
+
+def gains(scene, result):
+    return improvement(result.sources, scene.images[:, 0], scene.recording[0])
+
+
+@pytest.mark.parametrize(
+    ("mics", "azimuths", "rate"),
+    [(LINE, [-30, 41], 8000), (LINE[:, ::-1], [55, 130], 11025), (CIRCLE, [-75, 179], 44100)],
+)
+def test_any_array_at_any_rate_counts_locates_and_separates(mics, azimuths, rate):
+    scene = talkers(mics, azimuths, rate)
+    result = casa_eb.pipeline().run(scene.recording)
+    assert result.sizes["source"] == 2
+    assert abs(wrap_degrees(result.azimuth.values - np.c_[azimuths])).min(axis=1).max() < 3
+    assert gains(scene, result).min() > 7
+    assert result.mask.sum("source").max() == 1
+    total = result.sources.sum("source") + result.residual
+    np.testing.assert_allclose(total, scene.recording[0], atol=1e-6)
+    assert all({"long_name", "units"} <= set(each.attrs) for each in result.data_vars.values())
+
+
+def test_it_beats_both_baselines_on_real_speech(data):
+    speech, rival = (corpus.clip(name, 16000, 2, data, 1) for name in ("male_3436", "female_198"))
+    scene = render([speech, rival], 16000, experiment.LINE, experiment.AZIMUTHS)
+    scores, (count, error), _ = experiment.trial(scene)
+    gain, distortion, improved = scores["CASA-EB"]
+    assert count == 2 and error < 3
+    assert distortion < scores["monaural CASA"][1] - 1
+    assert gain > max(24.2, scores["beamforming"][0], scores["monaural CASA"][0])
+    assert improved > scores["beamforming"][2]
+
+
+def test_a_talker_in_a_real_room_is_found(data):
+    room = data / "recordings" / "meeting_room"
+    recording = xsep.open_audio(room, geometry=room / "mics.csv").sel(time=slice(0, 4))
+    located = casa_eb.pipeline().until("located").run(recording)
+    assert located.azimuth.values == pytest.approx([-115], abs=3)
+
+
+@settings(max_examples=5)
+@given(st.integers(-70, -10), st.integers(20, 70), st.booleans())
+def test_mirroring_the_array_mirrors_the_angles(first, second, circle):
+    mics = CIRCLE[:, :2] if circle else LINE
+    samples = talkers(mics, [first, second], duration=1).recording.values
+    finder = casa_eb.pipeline(sources=2).until("located")
+    found, mirrored = (
+        finder.run(xsep.from_numpy(samples, 8000, geometry=mics * [1, side])).azimuth.values
+        for side in (1, -1)
+    )
+    np.testing.assert_allclose(mirrored, -found, atol=0.01)
+
+
+def test_given_azimuths_keep_their_order_and_an_unnamed_source_stays_out():
+    scene = talkers(LINE * 4, [-30, 41])
+    result = casa_eb.pipeline(azimuths=[139, -30]).run(scene.recording)  # 139° is 41° from behind
+    assert si_sdr(result.sources, scene.images[::-1, 0]).min() > 7
+    one = casa_eb.pipeline(azimuths=[41]).run(scene.recording)
+    beam = casa_eb.beamforming(azimuths=[41]).run(scene.recording)
+    assert si_sdr(one.sources, scene.images[1, 0]) > si_sdr(beam.sources, scene.images[1, 0]) + 1
+
+
+def test_chunked_equals_eager_and_building_reads_nothing():
+    recording = talkers(LINE[:3] * 3, [-30, 41], 4000, 16).recording
+    method = casa_eb.pipeline(sources=2)
+    eager = method.run(recording)
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed while building")):
+        lazy = method.run(recording.copy(data=recording.chunk(time=23001).data))
+    xr.testing.assert_equal(lazy.compute(scheduler="sync"), eager)
+
+
+def test_the_monaural_baseline_takes_a_voice_out_of_noise():
+    speech = voice(2, 8000)
+    mixture = speech + speech.std() * np.random.default_rng(0).normal(size=len(speech))
+    result = casa_eb.monaural().run(xsep.from_numpy(mixture, 8000))
+    assert improvement(result.sources, speech[None], mixture) > 3
+
+
+def test_the_level_does_not_matter():
+    recording, method = talkers(LINE, [-30, 41]).recording, casa_eb.pipeline(sources=2)
+    loud, quiet = (method.run(recording * gain).sources for gain in (2.0**15, 2.0**-20))
+    assert si_sdr(quiet, loud).min() > 40
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(("length", "level"), [(1, 1), (50, 1), (4000, 0)])
+def test_silence_and_scraps_give_finite_sources(length, level):
+    samples = level * np.random.default_rng(0).normal(size=(8, length))
+    recording = xsep.from_numpy(samples, 8000, geometry=LINE)
+    for method in (casa_eb.pipeline(), casa_eb.pipeline(sources=3), casa_eb.monaural()):
+        result = method.run(recording)
+        assert result.sizes["time"] == length
+        assert all(np.isfinite(each).all() for each in result.data_vars.values())
+
+
+def test_bad_input_is_named():
+    samples = np.random.default_rng(0).normal(size=(3, 800))
+    upright = [[0, 0, 0], [0, 0, 0.1], [0, 0, 0.2]]
+    with pytest.raises(XsepError, match="--geometry"):
+        casa_eb.pipeline().run(xsep.from_numpy(samples, 8000))
+    with pytest.raises(XsepError, match="x or y"):
+        casa_eb.pipeline().run(xsep.from_numpy(samples, 8000, geometry=upright))
+    with pytest.raises(XsepError, match="disagrees"):
+        casa_eb.pipeline(sources=3, azimuths=[10, 20])
