@@ -107,7 +107,12 @@ def draw_sweep(scores: xr.DataArray, path: Path) -> None:
             ax.errorbar(mean.angle, mean, bars, fmt=style, capsize=3, label=f"{rt60} s, {variant}")
         ax.set(xlabel="angle between sources [degrees]", ylabel=f"{score} [dB]")
     figure.axes[0].axhline(GOOD_SIR, color="grey", linewidth=1, label="good, by the paper")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=5,
+        fontsize="small",
+    )
     figure.savefig(path)
 
 

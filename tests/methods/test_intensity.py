@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import xsep
 from pipelines import corpus
-from pipelines.intensity import SQUARE, Studio, blind_row
+from pipelines.intensity import SQUARE, Studio, blind_row, draw_sweep, sweep
 from xsep import XsepError, XsepWarning, metrics, scenes
 from xsep.labels import wrap_degrees
 from xsep.methods import intensity
@@ -52,6 +52,17 @@ def test_speech_and_music_in_a_room_meet_the_aims(source, request):
     assert max(error, music_error) < 5
     assert sir > 15
     assert gain > 5
+
+
+def test_the_sweep_scores_wider_angles_higher(monkeypatch, tmp_path):
+    pytest.importorskip("fast_bss_eval")
+    monkeypatch.setattr("pipelines.intensity.DISTANCES", {0.2: 1.6})
+    monkeypatch.setattr("pipelines.intensity.MIXTURES", {3: ["FMG"]})
+    scores = sweep(Studio(None, 4000), count=3, step=60)
+    printed = scores.sel(variant="as printed", score="paper's SIR").squeeze()
+    assert printed.sel(angle=120) > printed.sel(angle=60) > 0
+    draw_sweep(scores, tmp_path / "sweep.png")
+    assert (tmp_path / "sweep.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("name", ["folk", "soundscape"])

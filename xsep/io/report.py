@@ -167,7 +167,7 @@ def _overview(excerpt: _Excerpt, sources: list[dict[str, Any]]) -> str:
     plot.source_map(azimuth, ax=figure.add_axes((0.16, 0.16, 0.68, 0.68), projection="polar"))
     parts = [
         _image("Map of directions, seen from above", figure),
-        _picture("All masks", masks, width=6.3, height=3, margin=0.1),
+        _picture("All masks", masks, width=6.3, height=3, margin=0.25),
     ]
     if len(times := sources[0].get("azimuth_track", {}).get("time", [])) > 1:
         paths = np.array([each["azimuth_track"]["azimuth"] for each in sources], float)

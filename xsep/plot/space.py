@@ -80,8 +80,8 @@ def source_map(azimuth: xr.DataArray, *, ax: Axes | None = None) -> Axes:
         if not np.isfinite(angle):
             continue
         # A source steps inwards where it would cover another.
-        spots = np.array([0.82, 0.62, 0.42, 0.22]) * np.exp(1j * angle)
-        spot = next((s for s in spots if all(abs(s - p) > 0.18 for p in placed)), spots[0])
+        spots = np.array([0.82, 0.55, 0.28]) * np.exp(1j * angle)
+        spot = next((s for s in spots if all(abs(s - p) > 0.26 for p in placed)), spots[0])
         placed.append(spot)
         ax.plot([angle, angle], [0, abs(spot)], color=tuple(colour), linewidth=1.5)
         ax.plot(angle, abs(spot), "o", color=tuple(colour), markersize=20, zorder=3)

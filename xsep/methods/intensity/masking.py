@@ -106,7 +106,9 @@ def _mask(
         total = np.maximum(weight.sum(axis=0, dtype=float), np.finfo(float).tiny)
         mean = np.einsum("sft,ft->st", mask, weight, dtype=float) / total
         np.copyto(mask, mean[:, None].astype(mask.dtype), where=weight == 0)
-    mask = with_neighbours(mask) if smooth else mask
-    powers = np.interp(beamwidth, _SURE_AND_DOUBTFUL, (1, power)).astype(mask.dtype)[:, None]
-    logarithm = powers * np.log(np.maximum(mask, np.finfo(mask.dtype).tiny))
-    return np.exp(np.maximum(logarithm, _NEGLIGIBLE)) * (logarithm > _NEGLIGIBLE)
+    powers = np.interp(beamwidth, _SURE_AND_DOUBTFUL, (1, power)).astype(mask.dtype)
+    for gains, exponents in zip(mask, powers, strict=True):  # one at a time, to stay in the cache
+        gentle = with_neighbours(gains) if smooth else gains
+        logarithm = exponents * np.log(np.maximum(gentle, np.finfo(mask.dtype).tiny))
+        gains[:] = np.exp(np.maximum(logarithm, _NEGLIGIBLE)) * (logarithm > _NEGLIGIBLE)
+    return mask

@@ -15,7 +15,7 @@ from xsep.methods.intensity.direction import BEARINGS
 BEAMWIDTHS = np.arange(10.0, 181.0, 10.0)
 UNIFORM = 1 / len(BEARINGS)
 _MOST_SWEEPS = 20
-_SHARE_ROUNDS = 3
+_SHARE_ROUNDS = 4
 _SHARE_STEPS = 5
 _LEAST_SHARE = 1e-4
 
@@ -91,10 +91,17 @@ def _fit(
     candidates = np.ascontiguousarray(candidates, np.float32)  # (source, beamwidth, bearing)
     share = np.full((count, len(observed)), 1 / (count + 1), np.float32)
     alike = (observed @ np.log(candidates.sum(axis=0) + UNIFORM).T).argmax(axis=1)
-    choice = _climb(observed, candidates, np.tile(alike, (count, 1)), share)
+    choice = np.tile(alike, (count, 1))
     for _ in range(0 if equal_shares else _SHARE_ROUNDS):
+        choice = _sweep(observed, candidates, choice, share)
         share = _update_shares(observed, _chosen(candidates, choice), share)
-        choice = _climb(observed, candidates, choice, share)
+    moving = np.arange(len(observed))
+    for _ in range(_MOST_SWEEPS):
+        before = choice[:, moving]
+        choice[:, moving] = after = _sweep(observed[moving], candidates, before, share[:, moving])
+        moving = moving[(after != before).any(axis=0)]
+        if not moving.size:
+            break
     return BEAMWIDTHS[choice], share
 
 
@@ -103,27 +110,22 @@ def _chosen(candidates: np.ndarray, choice: np.ndarray) -> np.ndarray:
     return candidates[np.arange(len(candidates))[:, None], choice]
 
 
-def _climb(
+def _sweep(
     observed: np.ndarray, candidates: np.ndarray, choice: np.ndarray, share: np.ndarray
 ) -> np.ndarray:
-    """Give each source in turn its best beamwidth, until no frame changes.
-
-    That takes 18·N trials a sweep, where trying every combination takes 18^N.
-    """
-    choice, moving = choice.copy(), np.arange(len(observed))
-    for _ in range(_MOST_SWEEPS):
-        before, shares = choice[:, moving], share[:, moving, None]
-        parts = shares * _chosen(candidates, before)
-        diffuse = (1 - shares.sum(axis=0)) * UNIFORM
-        for source, options in enumerate(candidates):
-            parts[source] = 0
-            trials = shares[source, :, None] * options + (parts.sum(axis=0) + diffuse)[:, None]
-            likelihood = np.einsum("fwb,fb->fw", np.log(trials, out=trials), observed[moving])
-            choice[source, moving] = best = likelihood.argmax(axis=1)
-            parts[source] = shares[source] * options[best]
-        moving = moving[(choice[:, moving] != before).any(axis=0)]
-        if not moving.size:
-            break
+    """Give each source in turn its best beamwidth: 18·N trials, of all 18^N combinations."""
+    choice, parts = choice.copy(), _chosen(candidates, choice) * share[..., None]
+    diffuse = (1 - share.sum(axis=0))[:, None] * UNIFORM
+    trial, likelihood = np.empty_like(observed), np.empty((len(BEAMWIDTHS), len(observed)))
+    for source, options in enumerate(candidates):
+        parts[source] = 0
+        # Dividing the mixture by this source's share moves every trial's likelihood alike.
+        others = (parts.sum(axis=0) + diffuse) / share[source, :, None]
+        for index, option in enumerate(options):
+            np.log(np.add(others, option, out=trial), out=trial)
+            likelihood[index] = np.vecdot(trial, observed)
+        choice[source] = likelihood.argmax(axis=0)
+        parts[source] = share[source, :, None] * options[choice[source]]
     return choice
 
 

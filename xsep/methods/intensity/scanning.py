@@ -19,7 +19,7 @@ _STEADY_VOTE = 0.03  # lets sounds with no onsets be found, and gives diffuse on
 _PATCH = (4, 16)  # bins and frames in one of MUSIC's covariances
 _SECOND_SOURCE = 0.25  # of the first eigenvalue's height above the third
 _DIFFUSE_GAINS = np.sqrt([1, 1 / 3, 1 / 3])
-_TINY = 1e-300
+_TINY = 1e-35
 
 
 def histogram_scan(field: xr.DataArray, recording: xr.DataArray) -> xr.DataArray:
@@ -63,11 +63,13 @@ def _framing(recording: xr.DataArray) -> tuple[int, range]:
 
 
 def _votes(field: np.ndarray, hop: int, bins: range) -> np.ndarray:
-    w, x, y = analyse(field, 2 * hop, hop)[:, bins.start : bins.stop].astype(complex)
-    products = np.stack([w.conj() * x, w.conj() * y, w.conj() * w, x.conj() * x + y.conj() * y])
-    padded = np.pad(products.real, ((0, 0), (1, 1), (0, 0)))
-    along_x, along_y, pressure, velocity = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
-    coherence = (along_x**2 + along_y**2) / (pressure * velocity + _TINY)
+    spectrum = np.ascontiguousarray(analyse(field, 2 * hop, hop)[:, bins.start : bins.stop])
+    with_w = (spectrum[0].conj() * spectrum).real
+    products = np.concatenate([with_w, (spectrum[1:].conj() * spectrum[1:]).real.sum(0)[None]])
+    padded = np.pad(products, ((0, 0), (1, 1), (0, 0)))
+    pressure, along_x, along_y, velocity = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
+    scale = np.sqrt(pressure) * np.sqrt(velocity) + _TINY
+    coherence = (along_x / scale) ** 2 + (along_y / scale) ** 2
     energy = pressure + velocity
     before = np.zeros_like(energy)
     for lag in range(1, _MEMORY + 1):
@@ -75,7 +77,7 @@ def _votes(field: np.ndarray, hop: int, bins: range) -> np.ndarray:
     rise = np.maximum(energy - before, 0) / (energy + _TINY)
     rise[:, :2] = rise[:, -2:] = 0  # a cut in the audio is a click from every source at once
     # Loud and low bins count a little more, or a hissing source would outvote a dull one.
-    size = pressure**0.125 / np.sqrt(bins)[:, None]
+    size = np.sqrt(np.sqrt(np.sqrt(pressure))) / np.sqrt(bins, dtype=np.float32)[:, None]
     votes = np.square(coherence**2) * (np.square(rise**2) + _STEADY_VOTE) * size
     return sum_by_bearing(np.degrees(np.arctan2(along_y, along_x)), votes)
 
