@@ -80,6 +80,13 @@ def test_consonants_are_kept_beside_a_vowel_only(rate, band):
     assert np.std(far) < 0.01 * np.std(consonant)
 
 
+def test_a_bang_is_turned_down():
+    voice, bang = scenes.voice(3, RATE), np.zeros(3 * RATE)
+    bang[RATE : RATE + 200] = 10 * hiss(200, RATE, 600, 3000)
+    found = run(voice + bang + 0.5 * scenes.pink_noise(3, RATE)).sources.values[0]
+    assert np.std((found - voice)[bang != 0]) < 0.6 * 10
+
+
 def test_a_clean_voice_comes_through():
     voice = scenes.voice(2, 22050)
     assert si_sdr(run(voice, 22050).sources[0], voice) > 30

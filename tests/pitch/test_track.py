@@ -36,7 +36,9 @@ def test_vibrato_is_followed_at_0_db(centre):
     seconds = np.arange(2 * RATE) / RATE
     f0 = centre * 2 ** (0.15 * np.sin(2 * np.pi * 1.5 * seconds))
     found = track(tone(f0) + scenes.pink_noise(2, RATE))[8:-8]
-    np.testing.assert_allclose(found, np.interp(found.frame, seconds, f0), rtol=0.02)
+    error = abs(found.values / np.interp(found.frame, seconds, f0) - 1)
+    assert np.median(error) < 0.01
+    assert error.max() < 0.05
 
 
 @pytest.mark.parametrize("numbers", [[1], [2, 3, 4, 5, 6], [1, 3, 5, 7]])

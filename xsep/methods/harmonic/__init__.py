@@ -7,6 +7,7 @@ import xarray as xr
 from xsep.errors import XsepError
 from xsep.limits import MAX_SOURCES
 from xsep.methods.harmonic.agreement import model_weight
+from xsep.methods.harmonic.clatter import clatter
 from xsep.methods.harmonic.envelopes import correlate_envelopes, spline_candidates
 from xsep.methods.harmonic.fundamentals import as_tracks, first_channel, fundamentals
 from xsep.methods.harmonic.grouping import harmonicity, keep_bands, synchrony
@@ -94,7 +95,9 @@ def _refined(chosen: bool) -> list[Step]:
         *_separation("signal", "f0"),
         step("fit", model_weight, "signal", "foreground", "shares", "extracted", "steadiness"),
         step("sounds", blend, "shares", "extracted", "fit"),
-        step("estimates", restore_treble, "channel", "lower", "foreground", "sounds"),
+        step("clatter", clatter, "signal", "foreground", "sounds", "extracted"),
+        step("limited", blend, "sounds", "extracted", "clatter"),
+        step("estimates", restore_treble, "channel", "lower", "foreground", "limited"),
     ]
 
 

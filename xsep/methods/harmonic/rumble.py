@@ -30,7 +30,7 @@ def remove_rumble(signal: xr.DataArray, *, corner: float = 32.0) -> xr.DataArray
 
 
 def _remove(samples: np.ndarray, rate: int, corner: float) -> np.ndarray:
-    rumble = _low_pass(samples, rate, corner)
+    rumble = low_pass(samples, rate, corner)
     hop = round(0.01 * rate)
     power = ndimage.gaussian_filter1d(rumble[::hop] ** 2, 3.0)
     usual = ndimage.percentile_filter(power, 70, round(_MEMORY / 0.01) + 1)
@@ -38,7 +38,8 @@ def _remove(samples: np.ndarray, rate: int, corner: float) -> np.ndarray:
     return samples - rumble * np.interp(np.arange(len(samples)) / hop, range(len(steady)), steady)
 
 
-def _low_pass(samples: np.ndarray, rate: int, corner: float) -> np.ndarray:
+def low_pass(samples: np.ndarray, rate: int, corner: float) -> np.ndarray:
+    """`samples` below `corner` Hz, with no delay."""
     half = int(_REACH * rate)
     taps = np.sinc(2 * corner / rate * np.arange(-half, half + 1)) * np.kaiser(2 * half + 1, 8)
     # Mirrored ends keep an offset from turning into a thump.

@@ -21,7 +21,7 @@ from xsep.transforms.fourier import analyse, synthesise
 
 # Windows are counted in hops of about 8 ms.
 _SHORT = 4
-_WARPED = {8: 0.35, 16: 0.45}  # and the weight of each; the short window has the rest
+_WARPED = {8: 0.33, 16: 0.52}  # and the weight of each; the short window has the rest
 
 
 def follow_pitch(signal: xr.DataArray, floor: xr.DataArray, f0: xr.DataArray) -> xr.DataArray:
@@ -151,13 +151,13 @@ def _harmonic_gain(
     """
     frequency = np.arange(len(snr)) * bin_width
     comb = np.max([near_harmonics(each, frequency, 0.65 * bin_width) for each in f0], axis=0)
-    pool = partial(pooled, bins=spacing / bin_width, frames=1.9 / stride)
+    pool = partial(pooled, bins=spacing / bin_width, frames=1.4 / stride)
     gaps = (1 - comb) ** 2
     flat = np.maximum(pool(snr * gaps) / (pool(gaps) + 1e-3) - 1.5, 0)
     peaks = np.maximum(pool((snr - 1 - flat) * comb) / (pool(comb**2) + 1e-2), 0)
     expected = peaks * comb + flat
     trust = (expected + 0.15) / (expected + 1.15)
-    ratio = 0.4 * expected + 0.6 * trust**2 * smooth(snr, 0.7, 1.0)
+    ratio = 0.4 * expected + 0.6 * trust**2 * smooth(snr, 0.4, 0.7)
     return ratio / (1 + ratio)
 
 
