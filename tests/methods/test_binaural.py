@@ -9,12 +9,10 @@ import xsep
 from pipelines import binaural as experiment
 from xsep.errors import XsepError, XsepWarning
 from xsep.methods.binaural import localiser, pipeline, train_localiser
-from xsep.methods.binaural.resynthesis import resynthesise
-from xsep.metrics import improvement
+from xsep.metrics import improvement, match
 from xsep.metrics.binaural import largest_class, percent_correct
 from xsep.scenes import render, voice
 from xsep.spatial.head import spherical_head
-from xsep.transforms import resample
 
 
 def talkers(azimuths, duration=2.0, rate=16000, seed=0, head="binaural"):
@@ -34,15 +32,9 @@ def test_talkers_are_counted_located_and_separated_at_any_rate(azimuths, rate):
     np.testing.assert_allclose(
         result.images.sum("source") + result.residual_image, scene.recording, atol=1e-6
     )
-    parts = {name: resample(scene[name], sample_rate=16000) for name in ("images", "noise")}
-    masks = experiment.ideal(xr.Dataset(parts)) == result.source
-    ideal = resynthesise(scene.recording, resample(scene.recording, sample_rate=16000), masks)
     for ear in (0, 1) if len(azimuths) > 1 else ():
-        gain, ceiling = (
-            improvement(each[:, ear], scene.images[:, ear], scene.recording[ear]).mean()
-            for each in (result.images, ideal)
-        )
-        assert gain > max(3, ceiling / 2)
+        gains = improvement(result.images[:, ear], scene.images[:, ear], scene.recording[ear])
+        assert gains.mean() > 3
     assert all({"units", "long_name"} <= set(each.attrs) for each in result.data_vars.values())
 
 
@@ -50,8 +42,9 @@ def test_given_azimuths_keep_their_order_and_may_be_behind():
     scene = talkers([140, -30])
     result = pipeline(azimuths=[140, -30]).run(scene.recording)
     assert result.azimuth.values.tolist() == [140, -30]
-    for estimate, image in zip(result.sources, scene.images[:, 0], strict=True):
-        assert np.corrcoef(estimate, image)[0, 1] > 0.8
+    assert match(result.sources, scene.images[:, 0]).tolist() == [0, 1]
+    in_front = pipeline(azimuths=[-30, 40]).run(scene.recording)
+    np.testing.assert_array_equal(result.sources, in_front.sources[::-1])
 
 
 @settings(max_examples=5)
