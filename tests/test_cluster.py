@@ -17,6 +17,7 @@ import threadpoolctl
 import xsep
 from xsep import Pipeline, XsepError, blocks, scenes, step, threads
 from xsep.cli import main
+from xsep.cli.messages import explain
 from xsep.io import progress
 from xsep.io.results import wav, write_sources
 from xsep.labels import Labels, source_axis, timeline
@@ -145,6 +146,12 @@ def test_a_pass_on_the_cluster_has_a_bar(client, monkeypatch):
             da.ones(6, chunks=1).map_blocks(lambda x: 1 / 0, meta=np.empty(0)).compute()
     assert os.getpid() not in where
     assert any("counting" in line and "100%" in line for line in sys.stderr.getvalue().split("\r"))
+
+
+def test_a_failure_of_the_cluster_says_so():
+    assert "more memory" in explain(distributed.KilledWorker("block", None, 3))
+    lost = distributed.client.FutureCancelledError("block", "scheduler-connection-lost")
+    assert explain(lost).startswith("the cluster failed: block cancelled")
 
 
 def test_the_command_survives_a_killed_worker(cluster, tmp_path, monkeypatch):

@@ -42,6 +42,10 @@ def explain(fault: Exception) -> str:
     if isinstance(fault, MemoryError):
         return "out of memory; use fewer threads (XSEP_THREADS=1), or fewer --sources"
     text = " ".join(str(fault).split())
+    if type(fault).__name__ == "KilledWorker":
+        return "the same block ended several workers; give each more memory, and see their logs"
+    if type(fault).__module__.startswith("distributed."):
+        return f"the cluster failed: {text}"
     if isinstance(fault, OSError):
         return text
     return f"unexpected {type(fault).__name__}: {text}; XSEP_DEBUG=1 shows where it came from"
