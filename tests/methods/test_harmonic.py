@@ -83,8 +83,9 @@ def test_consonants_are_kept_beside_a_vowel_only(rate, band):
 def test_a_bang_is_turned_down():
     voice, bang = scenes.voice(3, RATE), np.zeros(3 * RATE)
     bang[RATE : RATE + 200] = 10 * hiss(200, RATE, 600, 3000)
-    found = run(voice + bang + 0.5 * scenes.pink_noise(3, RATE)).sources.values[0]
-    assert np.std((found - voice)[bang != 0]) < 0.6 * 10
+    result = run(voice + bang + 0.5 * scenes.pink_noise(3, RATE))
+    before, after = (np.std((result[n][0] - voice)[bang != 0]) for n in ("sounds", "sources"))
+    assert 20 * np.log10(before / after) > 3
 
 
 def test_a_clean_voice_comes_through():
