@@ -6,6 +6,8 @@ import xarray as xr
 from xsep import blocks
 from xsep.labels import Labels, timeline
 
+_PLACE = ("azimuth", "elevation", "level_difference", "delay")
+
 
 def outputs(
     recording: xr.DataArray, estimates: xr.DataArray, located: xr.Dataset | None = None
@@ -13,8 +15,8 @@ def outputs(
     """`sources` (source, time) and `residual` (time,) at the first channel.
 
     `estimates` has dims (source, time), or (source, mic, time) for two-channel layouts, which
-    also get `images` and `residual_image` with both channels. The `azimuth` and `elevation` of
-    `located` become coordinates of the sources.
+    also get `images` and `residual_image` with both channels. What `located` says of each source's
+    place, such as its `azimuth`, becomes a coordinate of the sources.
     """
     keeps_channels = "mic" in estimates.dims
     mixture = recording if keeps_channels else recording.isel(mic=0, drop=True)
@@ -31,8 +33,8 @@ def outputs(
     if keeps_channels:
         variables = {name: array.isel(mic=0, drop=True) for name, array in variables.items()}
         variables |= {"images": separated, "residual_image": residual}
-    names = [] if located is None else [n for n in ("azimuth", "elevation") if n in located]
-    coords = {name: located[name].variable for name in names if located is not None}
+    known = {} if located is None else located.variables
+    coords = {name: known[name] for name in _PLACE if name in known}
     return xr.Dataset(variables).assign_coords(coords)
 
 

@@ -1,6 +1,7 @@
 """Choosing and running the pipeline that suits a recording."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib import import_module
 from os import PathLike
 from typing import Any
@@ -8,10 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsep import refine as refining
 from xsep.errors import XsepError, warn
 from xsep.labels import wrap_degrees
 from xsep.limits import MAX_SOURCES
-from xsep.pipeline import Pipeline
+from xsep.pipeline import Pipeline, step
 from xsep.recording import checked, examine
 
 METHODS = ("intensity", "casa-eb", "binaural", "harmonic", "ica-basis")
@@ -69,9 +71,8 @@ def separate(
     recording = checked(recording)
     if recording.chunks is None:
         examine(recording)
+    pipeline = _build(recording, method, sources, azimuths, refine, head, models, f0, dereverberate)
     method = _choose(recording, method, models, f0)
-    options = {"head": head, "models": models, "f0": f0, "dereverberate": dereverberate}
-    pipeline = _build(recording, method, sources, azimuths, refine, **options)
     result = pipeline.run(recording, store=store, compute_statistics=compute_statistics)
     return result.assign_attrs(method=method, refined=int(refine is not False))
 
@@ -93,14 +94,14 @@ def pipeline_for(
     method: one of intensity, casa-eb, binaural, harmonic and ica-basis; else the layout decides.
     sources: how many there are; else they are counted.
     azimuths: where they are, in degrees counter-clockwise from the front; else they are found.
-    refine: False for the paper's method alone; else the best that xsep has.
+    refine: False for the paper's method alone. True, with a `method` for several channels, lets
+        that method's masks start the spatial model. Else it is the best that xsep has.
     head: for binaural audio, a head from `open_sofa`; else a spherical one.
     models: for ica-basis, one from `learn` or `open_model` for each kind of sound.
     f0: for harmonic, the fundamental in Hz; else it is tracked.
     dereverberate: take late reverberation out first, and leave it in the residual.
     """
     recording = checked(recording)
-    method = _choose(recording, method, models, f0)
     return _build(recording, method, sources, azimuths, refine, head, models, f0, dereverberate)
 
 
@@ -120,7 +121,7 @@ def _choose(recording: xr.DataArray, method: str | None, models: Any, f0: Any) -
 
 def _build(
     recording: xr.DataArray,
-    method: str,
+    method: str | None,
     sources: int | None,
     azimuths: Sequence[float] | None,
     refine: bool | None,
@@ -129,6 +130,8 @@ def _build(
     f0: Any,
     dereverberate: bool,
 ) -> Pipeline:
+    from_masks = bool(method and refine)
+    method = _choose(recording, method, models, f0)
     sources, azimuths = _checked_sources(sources, azimuths)
     offered = {"--azimuths": azimuths, "--sofa": head, "--model": models, "--f0": f0}
     taken = {
@@ -150,10 +153,27 @@ def _build(
             warn(f"{method} hears one channel, so only the first is separated")
         given = {"f0": f0} if method == "harmonic" else {"models": models}
         pipeline = paper(sources=sources, refine=refine is not False, **given)
-    else:
+    elif refine is False or from_masks:
         given = {"head": head} if method == "binaural" else {}
         pipeline = paper(sources=sources, azimuths=azimuths, **given)
-    return pipeline
+        pipeline = refining.after(pipeline) if from_masks else pipeline
+    else:
+        known = (
+            recording.coords["layout"].item() in ("ambix", "binaural") or "x" in recording.coords
+        )
+        steered = known or head is not None
+        pipeline = refining.pipeline(steered=steered, sources=sources, azimuths=azimuths, head=head)
+    return _dereverberating(pipeline) if dereverberate else pipeline
+
+
+def _dereverberating(pipeline: Pipeline) -> Pipeline:
+    """Every stage hears the dry recording, but for the last, which leaves the rest as residual."""
+    *stages, last = pipeline
+    fed = [
+        replace(stage, inputs=tuple("dry" if i == "recording" else i for i in stage.inputs))
+        for stage in stages
+    ]
+    return Pipeline(step("dry", refining.dereverberate, "recording"), *fed, last)
 
 
 def _checked_sources(sources: Any, azimuths: Any) -> tuple[int | None, tuple[float, ...] | None]:

@@ -51,9 +51,12 @@ def broadside(mics: np.ndarray) -> float | None:
 
 def fold(mics: np.ndarray, azimuth: ArrayLike) -> np.ndarray:
     """`azimuth` as the array reports it: mirrored to the front if the array is a line."""
-    facing = broadside(mics)
+    return mirrored(azimuth, broadside(mics))
+
+
+def mirrored(azimuth: ArrayLike, facing: float | None) -> np.ndarray:
+    """`azimuth` reflected into the half that is centred on `facing`, if there is such a half."""
     if facing is None:
         return wrap_degrees(np.asarray(azimuth, float))
-    return wrap_degrees(
-        facing + np.degrees(np.arcsin(np.sin(np.radians(azimuth) - np.radians(facing))))
-    )
+    offset = wrap_degrees(np.asarray(azimuth, float) - facing)
+    return wrap_degrees(facing + np.where(np.abs(offset) > 90, 180 - offset, offset))

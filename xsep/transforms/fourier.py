@@ -27,9 +27,7 @@ def stft(signal: xr.DataArray, *, duration: float = 0.064, overlap: int = 4) -> 
     if overlap not in range(2, 17):
         raise XsepError(f"overlap={overlap} must be a whole number of frames from 2 to 16")
     grid = timeline(signal)
-    hop = 2 * scipy.fft.next_fast_len(
-        max(1, round(duration * grid.sample_rate / overlap / 2)), True
-    )
+    hop = hop_for(duration / overlap, grid.sample_rate)
     window = hop * overlap
     bins = axis("frequency", np.fft.rfftfreq(window, 1 / grid.sample_rate), "frequency", "Hz")
     return blocks.apply(
@@ -51,6 +49,11 @@ def istft(spectrum: xr.DataArray) -> xr.DataArray:
         along=grid.sampled(),
         halo=(spectrum.sizes.get("frequency", 1) - 1) / grid.sample_rate,
     )
+
+
+def hop_for(seconds: float, sample_rate: int) -> int:
+    """An even number of samples, about `seconds` long, whose multiples transform quickly."""
+    return 2 * scipy.fft.next_fast_len(max(1, round(seconds * sample_rate / 2)), real=True)
 
 
 def _hann(window: int) -> np.ndarray:

@@ -1,0 +1,80 @@
+"""Beyond the papers: a spatial model fitted to the recording itself, and its Wiener filter."""
+
+from collections.abc import Sequence
+
+import xarray as xr
+
+from xsep.errors import XsepError
+from xsep.outputs import outputs
+from xsep.pipeline import Pipeline, step
+from xsep.refine.dereverberation import dereverberate
+from xsep.refine.filtering import filter_by_direction, filter_by_mask, filter_by_signature
+from xsep.refine.masks import ratio_masks
+from xsep.spatial.signatures import identify, signature_votes
+from xsep.spatial.tracking import locate
+from xsep.spatial.votes import direction_votes
+from xsep.transforms import istft, stft
+
+__all__ = [
+    "after",
+    "dereverberate",
+    "direction_votes",
+    "filter_by_direction",
+    "filter_by_mask",
+    "filter_by_signature",
+    "identify",
+    "locate",
+    "pipeline",
+    "ratio_masks",
+    "signature_votes",
+]
+_FRAMES = {"duration": 0.192, "overlap": 3}
+
+
+def pipeline(
+    *,
+    steered: bool = True,
+    sources: int | None = None,
+    azimuths: Sequence[float] | None = None,
+    head: xr.DataArray | None = None,
+) -> Pipeline:
+    """The default for every recording of two channels or more.
+
+    With `steered=False`, sources are told apart by gain and delay, for stereo and for arrays whose
+    geometry is unknown.
+    """
+    if azimuths is not None and not steered:
+        raise XsepError(
+            "azimuths mean nothing without a receiver; pass --geometry, or a --layout such as "
+            "binaural, or use --sources"
+        )
+    if steered:
+        votes = step("survey", direction_votes, "recording", head=head)
+        located = step("located", locate, "survey", sources=sources, azimuths=azimuths)
+        model = step("model", filter_by_direction, "spectrum", "located", head=head)
+    else:
+        votes = step("survey", signature_votes, "recording")
+        located = step("located", identify, "survey", sources=sources)
+        model = step("model", filter_by_signature, "spectrum", "located")
+    return Pipeline(
+        votes,
+        located,
+        step("spectrum", stft, "recording", **_FRAMES),
+        model,
+        step("estimates", istft, "filtered"),
+        step("outputs", outputs, "recording", "estimates", "located"),
+    )
+
+
+def after(method: Pipeline) -> Pipeline:
+    """A method's pipeline, continued so that its masks start the spatial model."""
+    *stages, last = method
+    recording, estimates, *located = last.inputs
+    return Pipeline(
+        *stages,
+        step("model_spectrum", stft, recording, **_FRAMES),
+        step("start", ratio_masks, estimates, "model_spectrum"),
+        step("model", filter_by_mask, "model_spectrum", "start"),
+        step("refined", istft, "filtered"),
+        step(last.name, last.function, recording, "refined", *located),
+    )

@@ -1,0 +1,74 @@
+"""The sources in a few seconds of direction votes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+
+from xsep.spatial.votes import STEP
+
+_BLUR = 5.0 / STEP
+_APART = round(20 / STEP)  # of two peaks that are nearer, only the higher counts
+_SLOPES = (-3.0, -2.0, 2.0, 3.0)  # degrees a second; anything slower hardly smears a window
+_STRAIGHTER = 1.35  # how much higher a peak must be along a slope to count as moving
+_STRONG = 0.0125  # a source's height over the geometric mean of the highest peak and all votes
+_AUDIBLE = 0.012  # votes a second at a peak; diffuse noise alone stays below
+
+
+class Peak(NamedTuple):
+    position: float  # in bearings from the first, at the middle of the window
+    slope: float  # bearings a second
+    strength: float  # 1 or more for a source
+
+
+def blurred(votes: np.ndarray) -> np.ndarray:
+    return gaussian_filter1d(votes, _BLUR, axis=0, mode="wrap")
+
+
+def strengths(votes: np.ndarray) -> np.ndarray:
+    """For each bearing of `votes` (bearing, second), 1 or more if a peak there would be a source."""
+    heights = blurred(votes.sum(axis=1, dtype=float))
+    needed = max(_STRONG * np.sqrt(heights.max() * heights.sum()), _AUDIBLE * votes.shape[1])
+    return heights / needed
+
+
+def peaks(votes: np.ndarray) -> list[Peak]:
+    """Every peak of `votes` (bearing, second), strongest first."""
+    straight, slopes = _straightened(votes)
+    heights = strengths(straight)
+    tops = (heights > np.roll(heights, 1)) & (heights >= np.roll(heights, -1))
+    sharp = gaussian_filter1d(straight.sum(axis=1, dtype=float), _BLUR / 2, mode="wrap")
+    found: list[int] = []
+    for top in sorted(np.flatnonzero(tops), key=lambda each: -heights[each]):
+        if all(_APART < (top - other) % len(votes) < len(votes) - _APART for other in found):
+            found.append(top)
+    return [Peak(_summit(sharp, top), slopes[top], heights[top]) for top in found]
+
+
+def _summit(heights: np.ndarray, near: int) -> float:
+    """A neighbour pulls a blurred peak towards itself, so the place is read off a sharper curve."""
+    around = near + np.arange(-2, 3)
+    top = around[heights.take(around, mode="wrap").argmax()]
+    before, at, after = heights.take(top + np.arange(-1, 2), mode="wrap")
+    return top + float(np.clip(0.5 * (after - before) / max(2 * at - before - after, 1e-12), -1, 1))
+
+
+def _straightened(votes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The votes with those of moving sources gathered at mid-window, and each bearing's slope."""
+    count, seconds = votes.shape
+    columns = np.arange(seconds)
+    drifts = np.outer(_SLOPES, (columns - (seconds - 1) / 2) / STEP).round().astype(int)
+    left, gathered, slopes = votes.copy(), np.zeros_like(votes), np.zeros(count)
+    for _ in range(4):
+        smooth = blurred(left)
+        still = maximum_filter1d(smooth.sum(axis=1), 2 * drifts.max() + 3, mode="wrap")
+        along = smooth[(np.arange(count)[:, None, None] + drifts) % count, columns].sum(axis=-1)
+        along[along <= _STRAIGHTER * still[:, None]] = 0
+        if not along.any():
+            break
+        centre, which = np.unravel_index(along.argmax(), along.shape)
+        band = centre + np.arange(-_APART // 2 - 1, _APART // 2 + 2)[:, None]
+        gathered[band % count, columns] += left[(band + drifts[which]) % count, columns]
+        left[(band + drifts[which]) % count, columns] = 0
+        slopes[band % count] = _SLOPES[which] / STEP
+    return left + gathered, slopes

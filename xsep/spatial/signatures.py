@@ -1,0 +1,234 @@
+"""Telling sources apart with no geometry, by their gain and delay at each microphone."""
+
+from functools import partial
+
+import numpy as np
+import scipy.fft
+import xarray as xr
+from scipy.spatial.distance import cdist
+
+from xsep import blocks
+from xsep.labels import Labels, axis, source_axis, timeline
+from xsep.spatial.manifold import delayed, working
+from xsep.spatial.onsets import onset_weights, tiles
+
+T = dict(ds=0.075, gs=0.02, dp=4, gp=0.01, dr=0.2, gr=0.11, dec=0.6)
+_CANDIDATES = 12
+_HIGHEST = 6000.0  # Hz
+_LONGEST_DELAY = 0.012  # seconds: microphones four metres apart
+_SHORTEST_DELAY = 4e-5  # seconds by which two sources must differ to be told apart by delay
+_MOST_POINTS = 2500
+_PRESENT = 0.2  # of a source's least strength
+
+
+def signature_votes(recording: xr.DataArray) -> xr.Dataset:
+    """Candidate sources in each block: `candidate_gain`, `candidate_delay`, `candidate_strength`.
+
+    They are sought by two cues. Spaced microphones differ in delay, so whole frames are clustered
+    by their delays. Panned or coincident channels differ in level, so onsets are clustered by it.
+    """
+    grid = timeline(recording)
+    cue = axis("cue", ["delay", "level"], "cue")
+    candidate = axis("candidate", np.arange(_CANDIDATES), "candidate")
+    return blocks.apply(
+        partial(_candidates, rate=grid.sample_rate),
+        (recording, "mic time"),
+        out={
+            "candidate_gain": Labels("gain", "1", (cue, candidate, recording.mic)),
+            "candidate_delay": Labels("delay", "s", (cue, candidate, recording.mic)),
+            "candidate_strength": Labels("strength; a source has 1 or more", "1", (cue, candidate)),
+        },
+        along=grid.framed(round(blocks.BLOCK_SECONDS * grid.sample_rate), "block"),
+    )
+
+
+def identify(votes: xr.Dataset, *, sources: int | None = None) -> xr.Dataset:
+    """Each source's `mic_gain` and `mic_delay` (source, mic), and the blocks it is `present` in.
+
+    `azimuth` is NaN. Two channels also get `level_difference` and `delay`, both positive for a
+    source on the left, and their sources come from right to left.
+    """
+    if sources is None:
+        votes = votes.compute()
+    inputs = (
+        (votes.candidate_gain, "cue block candidate mic"),
+        (votes.candidate_delay, "cue block candidate mic"),
+        (votes.candidate_strength, "cue block candidate"),
+    )
+    if sources is None:
+        sources = len(_merge(*(each.transpose(*dims.split()).values for each, dims in inputs))[0])
+    source = source_axis(sources)
+    located = blocks.apply(
+        partial(_merge, count=sources),
+        *inputs,
+        out={
+            "mic_gain": Labels("gain", "1", (source, votes.mic)),
+            "mic_delay": Labels("delay", "s", (source, votes.mic)),
+            "present": Labels("heard in the block", "1", (source, votes.block), bool),
+        },
+    )
+    located["azimuth"] = Labels("azimuth", "degree", (source,)).attach(np.full(sources, np.nan))
+    if votes.sizes["mic"] == 2:
+        left, right = (located.isel(mic=side, drop=True) for side in (0, 1))
+        level = 20 * np.log10((abs(left.mic_gain) + 1e-3) / (abs(right.mic_gain) + 1e-3))
+        located["level_difference"] = level.assign_attrs(long_name="left over right", units="dB")
+        delay = right.mic_delay - left.mic_delay
+        located["delay"] = delay.assign_attrs(long_name="right after left", units="s")
+    return located
+
+
+def _candidates(samples: np.ndarray, rate: int) -> tuple[np.ndarray, ...]:
+    gain, delay = np.zeros((2, 2, _CANDIDATES, len(samples), 1))
+    strength = np.zeros((2, _CANDIDATES, 1))
+    mics = working(samples) if len(samples) > 2 else np.arange(2)
+    spectra, hertz, _ = tiles(samples[mics], rate, _HIGHEST, overlap=4)
+    power = (spectra.real**2 + spectra.imag**2).sum(axis=2, keepdims=True)
+    weights = onset_weights(power.sum(axis=(1, 2))) / np.sqrt(hertz[:, :1] / 1000, dtype=np.float32)
+    if weights.any():
+        # Dividing by the root of the amplitude lets loud bins lead, without drowning the rest.
+        spectra = spectra / (power + 1e-30) ** 0.25
+        spectra /= np.sqrt(np.sqrt(power).sum(axis=1, keepdims=True) + 1e-30)
+        by_delay = _by_delay(spectra, hertz, weights)
+        by_level = _by_level(
+            spectra * delayed(hertz.ravel(), -by_delay[1][0]).reshape(*hertz.shape, -1, 1), weights
+        )
+        for cue, (gains, delays, heights) in enumerate(
+            [by_delay, (by_level[0], by_delay[1][:1], by_level[1])]
+        ):
+            gain[cue, : len(heights), mics, 0], delay[cue, : len(heights), mics, 0] = (
+                gains.T,
+                delays.T,
+            )
+            strength[cue, : len(heights), 0] = heights
+    return gain, delay, strength
+
+
+def _by_delay(
+    spectra: np.ndarray, hertz: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Gains, delays and strengths of the clusters of the frames' cross-correlation peaks."""
+    frames = np.flatnonzero(weights.any(axis=0))
+    x = (
+        (spectra[..., frames] * np.sqrt(weights[:, None, None, frames]))
+        .reshape(hertz.size, -1, len(frames))
+        .T
+    )
+    step, first = hertz[0, 1] - hertz[0, 0], round(hertz[0, 0] / (hertz[0, 1] - hertz[0, 0]))
+    size = 4096
+    lags = np.arange(-round(_LONGEST_DELAY * size * step), round(_LONGEST_DELAY * size * step) + 1)
+    anchor = np.vecdot(x, x).real.sum(axis=0)
+    anchor = 0 if anchor[0] > 0.1 * anchor.max() else int(anchor.argmax())
+    delays = np.zeros(x.shape[:2])
+    for mic in set(range(x.shape[1])) - {anchor}:
+        cross = np.pad(x[:, mic] * x[:, anchor].conj(), ((0, 0), (first, 0)))
+        correlation = np.abs(scipy.fft.irfft(cross, size)[:, lags])
+        top = correlation[:, 1:-1].argmax(axis=1) + 1
+        before, at, after = (correlation[np.arange(len(x)), top + shift] for shift in (-1, 0, 1))
+        between = 0.5 * (after - before) / np.maximum(2 * at - before - after, 1e-20)
+        delays[:, mic] = (lags[top] + between.clip(-1, 1)) / (size * step) * (at > 0)
+    gains, fit = _principal(x * delayed(hertz.ravel(), -delays).transpose(1, 2, 0))
+    votes = weights[:, frames].sum(axis=0) ** 0.5 * fit ** T["dp"]
+    centred = _centred(delays)
+    near, heights = _clusters(centred, votes, _delay_radius(centred, votes))
+    return _unit(near @ gains), near @ delays, heights / T["ds"]
+
+
+def _by_level(spectra: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Gains and strengths of the clusters of the tiles' gains."""
+    band, frame = np.nonzero(weights)
+    gains, fit = _principal(spectra[band, :, :, frame].swapaxes(1, 2))
+    votes = weights[band, frame] * T["gp"] / (T["gp"] + 1 - fit)
+    best = np.sort(np.argsort(-votes, kind="stable")[: 2 * _MOST_POINTS])
+    best = best[:: -(-len(best) // _MOST_POINTS)]
+    near, heights = _clusters(_unsigned(gains[best]), votes[best], T["gr"])
+    mean = np.einsum("cn,ni,nj->cij", near, gains[best], gains[best], optimize=True)
+    return _positive(np.linalg.eigh(mean)[1][..., -1]), heights / T["gs"]
+
+
+def _principal(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The real unit gains that best fit each of `x` (point, mic, bin), and how well, from 0 to 1."""
+    values, vectors = np.linalg.eigh((x @ x.conj().swapaxes(1, 2)).real)
+    mics = values.shape[1]
+    fit = (mics * values[:, -1] / (values.sum(axis=1) + 1e-30) - 1) / (mics - 1)
+    return _positive(vectors[..., -1]), fit.clip(0, 1)
+
+
+def _positive(gains: np.ndarray) -> np.ndarray:
+    return gains * np.where(gains.sum(axis=-1, keepdims=True) < 0, -1, 1)
+
+
+def _unit(gains: np.ndarray) -> np.ndarray:
+    return gains / (np.linalg.norm(gains, axis=-1, keepdims=True) + 1e-30)
+
+
+def _unsigned(gains: np.ndarray) -> np.ndarray:
+    """Points as far apart as the sine of the angle between the gains, whatever their signs."""
+    return (gains[:, :, None] * gains[:, None]).reshape(len(gains), -1) / np.sqrt(2)
+
+
+def _centred(delays: np.ndarray) -> np.ndarray:
+    """Points as far apart as the delays between a typical pair of microphones differ."""
+    return (delays - delays.mean(axis=1, keepdims=True)) * np.sqrt(2 / (delays.shape[1] - 1))
+
+
+def _delay_radius(centred: np.ndarray, weights: np.ndarray) -> float:
+    reach = np.linalg.norm(centred, axis=1)
+    typical = np.quantile(reach, 0.75, weights=weights + 1e-30, method="inverted_cdf")
+    return max(_SHORTEST_DELAY, T["dr"] * float(typical))
+
+
+def _clusters(
+    points: np.ndarray, weights: np.ndarray, radius: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The densest places, as weights (cluster, point) that sum to one, and their heights."""
+    apart = (cdist(points, points, "sqeuclidean") / radius**2).astype(np.float32)
+    kernel = np.exp(-8 * np.minimum(apart, 8))
+    density = kernel @ weights
+    order = np.argsort(-density, kind="stable")
+    denser = np.tril(apart[np.ix_(order, order)] < 1, -1).any(axis=1)
+    tops = order[~denser][:_CANDIDATES]
+    near = kernel[tops] * (weights + 1e-30)
+    scale = np.sqrt(density.max() * weights.sum()) + 1e-30
+    return near / near.sum(axis=1, keepdims=True), density[tops] / scale
+
+
+def _merge(
+    gain: np.ndarray, delay: np.ndarray, strength: np.ndarray, count: int | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sources of a whole recording, from candidates (cue, block, candidate[, mic])."""
+    by_delay, by_level = (_gathered(gain[c], delay[c], strength[c], bool(c)) for c in (0, 1))
+    # Delays decide if they show several sources. Level cannot be trusted where they do.
+    gains, delays, heard, found = by_delay if by_delay[3] > 1 else by_level
+    count = found if count is None else count
+    if len(gains) < count:  # asked for more than there is any sign of
+        spare = _unit(np.random.default_rng(0).random((count, gain.shape[-1])))
+        gains, delays = np.vstack([gains, spare]), np.vstack([delays, 0 * spare])
+        heard = np.vstack([heard, np.zeros((count, heard.shape[1]))])
+    gains, delays, present = gains[:count], delays[:count], heard[:count] >= _PRESENT
+    present[~present.any(axis=1)] = True
+    leftness = delays[:, 1] - delays[:, 0] if by_delay[3] > 1 else abs(gains[:, 0])
+    order = np.argsort(leftness, kind="stable")
+    return gains[order], delays[order], present[order]
+
+
+def _gathered(
+    gain: np.ndarray, delay: np.ndarray, strength: np.ndarray, by_level: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """Gains, delays and strengths by block of each group of candidates, and how many are sources."""
+    block, _ = cells = np.nonzero(strength)
+    gain, delay, heights = gain[cells], delay[cells], strength[cells]
+    points = _unsigned(gain) if by_level and len(gain) else _centred(delay)
+    radius = T["gr"] if by_level or not len(gain) else _delay_radius(points, heights**2)
+    leaders, rows = [], []
+    free = np.ones(len(gain), bool)
+    while free.any() and len(leaders) < 100:
+        leader = int(np.where(free, heights, 0).argmax())
+        group = free & (np.linalg.norm(points - points[leader], axis=1) < 0.8 * radius)
+        free &= ~group
+        leaders.append(leader)
+        rows.append(np.bincount(block[group], heights[group], len(strength)))
+    heard = np.reshape(rows, (len(leaders), len(strength)))
+    real = ((heard >= 1).mean(axis=1) > 0.5) | ((heard >= 3).sum(axis=1) > (len(strength) > 3))
+    order = np.lexsort((-heard.sum(axis=1), ~real))
+    chosen = np.array(leaders, int)[order]
+    return gain[chosen], delay[chosen], heard[order], int(real.sum())

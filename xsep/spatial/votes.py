@@ -1,0 +1,117 @@
+"""Where sound comes from, second by second: each onset votes for the direction that fits it."""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xsep import blocks, threads
+from xsep.labels import Labels, axis, timeline, wrap_degrees
+from xsep.spatial.manifold import Manifold, Omnis, manifold, working
+from xsep.spatial.onsets import onset_weights, tiles
+
+STEP = 2.0  # degrees from one bearing to the next
+_SENSOR_NOISE = 0.01  # beside a diffuse field; limits how much whitening may amplify mismatch
+
+
+def direction_votes(recording: xr.DataArray, *, head: xr.DataArray | None = None) -> xr.Dataset:
+    """`votes` (bearing, block) for each azimuth in each second, and their mean `vote_elevation`.
+
+    Every time-frequency tile whose power has just risen is matched against plane waves, after
+    whitening a diffuse field. It votes for the best, with a weight that grows with the rise and
+    with the fit, so that reverberation counts for little. Votes do not depend on level.
+    """
+    receiver, grid = manifold(recording, head), timeline(recording)
+    scan = receiver.scan()
+    bearings = np.sort(wrap_degrees((scan.facing or 0) + np.arange(0, 360, STEP)))
+    bearing = axis("bearing", bearings, "azimuth", "degree")
+    seconds = grid.framed(grid.sample_rate, "block")
+    found = blocks.apply(
+        partial(_vote, receiver=receiver, rate=grid.sample_rate, bearings=bearings),
+        (recording, "mic time"),
+        out={
+            "votes": Labels("direction votes", axes=(bearing,)),
+            "vote_elevation": Labels("elevation of the votes", "degree", (bearing,)),
+        },
+        along=seconds,
+    )
+    facing = {"long_name": "middle of the half that is scanned, if only half is", "units": "degree"}
+    found = found.assign_coords(facing=((), np.nan if scan.facing is None else scan.facing, facing))
+    return found if len(scan.elevations) > 1 else found.drop_vars("vote_elevation")
+
+
+def _vote(
+    samples: np.ndarray, receiver: Manifold, rate: int, bearings: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    scan = receiver.scan()
+    mics = working(samples) if isinstance(receiver, Omnis) else np.arange(len(samples))
+    spectra, hertz, hop = tiles(samples[mics], rate, scan.highest)
+    power = (spectra.real**2 + spectra.imag**2).sum(axis=2)
+    weights = onset_weights(power.sum(axis=1))
+    seen = np.arange(len(bearings))
+    if scan.facing is not None:
+        seen = np.flatnonzero(np.abs(wrap_degrees(bearings - scan.facing)) < 90 + STEP / 2)
+    azimuth, elevation = (each.ravel() for each in np.meshgrid(bearings[seen], scan.elevations))
+    count = max(1, int(samples.shape[1] / rate + 0.5))
+
+    def one_band(band: int) -> np.ndarray:
+        frames = np.flatnonzero(weights[band])
+        steering = receiver.steering(hertz[band], azimuth, elevation)[..., mics]
+        diffuse = receiver.diffuse(hertz[band])[:, mics[:, None], mics]
+        fits = _fits(spectra[band][..., frames], power[band][:, frames], steering, diffuse)
+        chance = fits.mean(axis=1)
+        clarity = ((fits.max(axis=1) - chance) / (1 - chance + 1e-6)).clip(0, 1)
+        vote = weights[band, frames] * clarity**4 / np.sqrt(hertz[band, 0] / 1000)
+        row, column = np.divmod(fits.argmax(axis=1), len(seen))
+        by_elevation = fits.reshape(len(frames), len(scan.elevations), len(seen))
+        height = _between(by_elevation[np.arange(len(frames)), :, column], row, scan.elevations)
+        cell = seen[column] * count + np.minimum(frames * hop // rate, count - 1)
+        return np.stack(
+            [np.bincount(cell, v, len(bearings) * count) for v in (vote, vote * height)]
+        )
+
+    votes, raised = np.sum(threads.each(one_band, range(len(spectra))), axis=0).reshape(
+        2, -1, count
+    )
+    return votes, raised / np.where(votes > 0, votes, 1)
+
+
+def _fits(
+    spectra: np.ndarray, power: np.ndarray, steering: np.ndarray, diffuse: np.ndarray
+) -> np.ndarray:
+    """The squared cosine (frame, direction) between a band's tiles and each plane wave."""
+    values, vectors = np.linalg.eigh(diffuse)
+    values = values / (values.mean(axis=1, keepdims=True) + 1e-30)
+    whiten = (vectors.conj() / np.sqrt(values + _SENSOR_NOISE)[:, None]).astype(np.complex64)
+    waves, heard = _unit(steering @ whiten), _unit(spectra.swapaxes(1, 2) @ whiten)
+    share = np.sqrt(power) / (np.sqrt(power).sum(axis=0) + np.float32(1e-30))
+    heard *= np.sqrt(share)[..., None]
+    if waves.shape[-1] > 8:
+        return sum(np.abs(h @ w.conj().T) ** 2 for h, w in zip(heard, waves, strict=True))
+    # With few microphones, one real product of outer products covers all the bins at once.
+    return _outer(heard) @ _outer(waves).T
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.sqrt(np.vecdot(vectors, vectors).real + np.float32(1e-30))[..., None]
+
+
+def _outer(vectors: np.ndarray) -> np.ndarray:
+    """Rows whose dot products are Σ |aᴴb|² over the bins, from vectors (bin, row, mic)."""
+    bins, rows, mics = vectors.shape
+    by_row = vectors.swapaxes(0, 1)
+    products = by_row[..., None] * by_row[..., None, :].conj()
+    return (products.real + products.imag).reshape(rows, bins * mics * mics)
+
+
+def _between(fits: np.ndarray, best: np.ndarray, elevations: tuple[float, ...]) -> np.ndarray:
+    """The elevation at the top of a parabola through the best fit and its neighbours."""
+    grid = np.array(elevations, float)
+    if len(grid) < 3:
+        return grid[best]
+    middle = best.clip(1, len(grid) - 2)
+    below, at, above = (fits[np.arange(len(best)), middle + shift] for shift in (-1, 0, 1))
+    shift = 0.5 * (above - below) / np.maximum(2 * at - below - above, 1e-9)
+    return np.where(
+        middle == best, grid[best] + shift.clip(-0.5, 0.5) * (grid[1] - grid[0]), grid[best]
+    )
