@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 import time
+from unittest.mock import Mock
 from uuid import uuid4
 
 import dask.array as da
@@ -149,7 +150,7 @@ def test_a_pass_on_the_cluster_has_a_bar(client, monkeypatch):
 
 
 def test_a_failure_of_the_cluster_says_so():
-    assert "more memory" in explain(distributed.KilledWorker("block", None, 3))
+    assert "more memory" in explain(distributed.KilledWorker("block", Mock(), 3))
     lost = distributed.client.FutureCancelledError("block", "scheduler-connection-lost")
     assert explain(lost).startswith("the cluster failed: block cancelled")
 
