@@ -20,7 +20,9 @@ _DIMS = {
     "filters": ("basis", "lag"),
     "exponent": ("basis",),
     "exemplars": ("exemplar", "context", "band"),
+    "long_exemplars": ("exemplar", "long_band"),
     "context": ("context",),
+    "long_band": ("long_band",),
     "band": ("band",),
     "sample_rate": (),
 }
@@ -44,13 +46,14 @@ def _fault(model: xr.Dataset) -> str | None:
         values = model[name].values
         if values.dtype.kind not in "fiu" or not values.size or not np.isfinite(values).all():
             return f"numbers are missing from its {name}"
-    in_range = {
+    in_range: dict[str, Any] = {
         "filters": model["filters"].any(),
         "exponent": (model["exponent"] > 0).all(),
-        "exemplars": (model["exemplars"] >= 0).all() & model["exemplars"].any(),
-        "band": model.sizes["band"] > 1 and (np.diff(model["band"]) > 0).all(),
         "sample_rate": model["sample_rate"] >= 1,
     }
+    for name, band in (("exemplars", "band"), ("long_exemplars", "long_band")):
+        in_range[name] = (model[name] >= 0).all() & model[name].any()
+        in_range[band] = model.sizes[band] > 1 and (np.diff(model[band]) > 0).all()
     return next((f"its {name} cannot be right" for name, ok in in_range.items() if not ok), None)
 
 

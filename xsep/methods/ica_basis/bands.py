@@ -9,17 +9,23 @@ from xsep import blocks
 from xsep.labels import Labels, axis, timeline
 
 FRAME_SECONDS = 0.128
-_KNEE = 192  # bands one FFT bin wide; from there, at 1.5 kHz, each is wider than the last
+LONG_FRAME_SECONDS = 0.256
+_KNEE = 192  # bands one FFT bin wide; from there on, each is wider than the last
 _HIGHEST = 16000.0  # Hz
 _PASSBAND = 0.46  # of the sample rate; above it lies the slope of an anti-aliasing filter
 
 
-def band_magnitude(spectrum: xr.DataArray, *, top: float = _HIGHEST) -> xr.DataArray:
-    """The RMS (band, frame) of `spectrum` in each band up to `top` Hz that its rate can hold."""
+def band_magnitude(
+    spectrum: xr.DataArray, *, top: float = _HIGHEST, spacing: float = 1 / FRAME_SECONDS
+) -> xr.DataArray:
+    """The RMS (band, frame) of `spectrum` in each band up to `top` Hz that its rate can hold.
+
+    The lowest bands lie `spacing` Hz apart.
+    """
     grid = timeline(spectrum)
-    number = np.arange(4 * _KNEE)
+    number = np.arange(5 * _KNEE)
     centres = np.minimum(number, _KNEE) * (1 + 1 / _KNEE) ** np.maximum(0, number - _KNEE)
-    centres /= FRAME_SECONDS
+    centres *= spacing
     centres = centres[centres <= min(top + 1e-6, _PASSBAND * grid.sample_rate)]
     return blocks.apply(
         partial(_pool, bins=spectrum["frequency"].values, centres=centres),

@@ -21,23 +21,34 @@ def source_magnitude(
     magnitude: xr.DataArray,
     templates: xr.DataArray,
     *,
-    iterations: int = 30,
-    sparsity: float = 0.04,
-    adaptations: int = 5,
+    iterations: int = 24,
+    sparsity: float = 0.05,
+    discount: float = 0.08,
+    adaptations: int = 3,
     stiffness: float = 10.0,
 ) -> xr.DataArray:
     """Each source's part (source, band, frame) of `magnitude`, as its `templates` explain it.
 
     Each of the `iterations` raises the weights to the power 1 + `sparsity`, so that a few templates
-    explain a frame. The last `adaptations` also bend the templates towards the ten seconds at hand,
-    held back by a prior worth `stiffness` times the evidence that a template has on average.
+    explain a frame, and takes the share `discount` from transposed ones, so that a sound heard in
+    training is preferred. The last `adaptations` also bend the templates towards the ten seconds at
+    hand, held back by a prior worth `stiffness` times the evidence that a template has on average.
     """
-    if iterations < 1 or not 0 <= sparsity <= 1 or not stiffness > 0:
-        raise XsepError("iterations and stiffness must be positive, and sparsity from 0 to 1")
+    if iterations < 1 or not (0 <= sparsity <= 1 and 0 <= discount < 1 and stiffness > 0):
+        raise XsepError("iterations and stiffness must be positive; sparsity and discount 0 to 1")
+    shifts = np.asarray(templates.coords.get("transposition", np.zeros(templates.shape[-1])))
+    favour = np.where(shifts, 1 - discount, 1).astype(np.float32)
     offsets = frame_offsets(templates["context"].values, magnitude)
-    settings = {"sparsity": sparsity, "adaptations": adaptations, "stiffness": stiffness}
     return blocks.apply(
-        partial(decompose, offsets=offsets, iterations=iterations, **settings),
+        partial(
+            _decompose,
+            offsets=offsets,
+            favour=favour,
+            iterations=iterations,
+            sparsity=sparsity,
+            adaptations=adaptations,
+            stiffness=stiffness,
+        ),
         (magnitude, "band frame"),
         (templates, "source context band template"),
         out=Labels("source magnitude", axes=(templates["source"], magnitude["band"])),
@@ -46,23 +57,23 @@ def source_magnitude(
     )
 
 
-def decompose(
+def _decompose(
     magnitude: np.ndarray,
     templates: np.ndarray,
     offsets: np.ndarray,
+    favour: np.ndarray,
     iterations: int,
     sparsity: float,
     adaptations: int,
     stiffness: float,
 ) -> np.ndarray:
-    """`source_magnitude` on plain arrays."""
-    sources, contexts, bands, count = templates.shape
+    sources, contexts, bands, _ = templates.shape
     level = magnitude.mean(dtype=float)
     if level < 1e-30:
         return np.zeros((sources, *magnitude.shape), np.float32)
     magnitude = magnitude / np.float32(level)
-    # Half whitening: quiet bands get a say, and loud ones still have the most.
-    emphasis = (magnitude.mean(axis=1, keepdims=True) + np.float32(1e-2)) ** -0.5
+    # Partial whitening: quiet bands get a say, and loud ones still have the most.
+    emphasis = (magnitude.mean(axis=1, keepdims=True) + np.float32(1e-2)) ** -0.3
     patches = with_context(magnitude * emphasis, offsets).reshape(contexts * bands, -1) + 1e-6
     atoms = np.concatenate(templates * emphasis, axis=-1).reshape(contexts * bands, -1)
     atoms = atoms / (atoms.sum(axis=0) + 1e-30) + _TINY
@@ -71,6 +82,7 @@ def decompose(
     weights = np.ones((atoms.shape[1], patches.shape[1]), np.float32)
     for remaining in reversed(range(iterations)):
         weights *= atoms.T @ (patches / (atoms @ weights))
+        weights *= np.tile(favour, sources)[:, None]
         weights **= np.float32(1 + sparsity)
         weights *= totals / weights.sum(axis=0)
         weights += _TINY

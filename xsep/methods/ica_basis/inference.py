@@ -24,7 +24,7 @@ _BATCH = 1024  # windows at a time, which stay in the processor's cache
 
 
 def estimate_gains(
-    mixture: xr.DataArray, bases: xr.Dataset, *, iterations: int = 5, trust: float = 0.4
+    mixture: xr.DataArray, bases: xr.Dataset, *, iterations: int = 4, trust: float = 0.2
 ) -> xr.DataArray:
     """The gain λ of each source, from its level after a few `iterations` at equal gains.
 

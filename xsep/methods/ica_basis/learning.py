@@ -1,6 +1,7 @@
 """Learning a model of one kind of sound from examples of it."""
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from math import ceil
 
 import numpy as np
@@ -11,7 +12,13 @@ from xsep import threads
 from xsep.errors import XsepError, warn
 from xsep.labels import Labels, Timeline, axis, timeline
 from xsep.limits import MIN_SAMPLE_RATE
-from xsep.methods.ica_basis.bands import FRAME_SECONDS, band_magnitude, frame_offsets, with_context
+from xsep.methods.ica_basis.bands import (
+    FRAME_SECONDS,
+    LONG_FRAME_SECONDS,
+    band_magnitude,
+    frame_offsets,
+    with_context,
+)
 from xsep.methods.ica_basis.bases import BASES
 from xsep.methods.ica_basis.density import fit_density
 from xsep.transforms import resample, stft
@@ -23,8 +30,8 @@ _SILENT = 1e-7  # RMS, below the last bit of 24
 _LENGTHS = range(4, 257)  # of a basis, in samples; learning costs their square
 _WINDOWS_PER_TAP = 500
 _FLOOR = 0.1  # white noise under the windows, so that no filter trusts a band to stay empty
-_EXEMPLARS = 800
-_CONTEXT = np.array([-0.064, 0.0, 0.064])  # s
+_EXEMPLARS = 600
+_CONTEXT = np.array([-0.096, 0.0, 0.096])  # s
 
 
 def learn(
@@ -40,7 +47,8 @@ def learn(
 
     It holds the paper's `filters` (basis, lag), of the kind `basis` (ica, pca, dct or gabor) and
     `duration` seconds long at `sample_rate` Hz, with the `exponent` of each one's density; and the
-    default's `exemplars` (exemplar, context, band), which span the recordings' common bandwidth.
+    default's `exemplars` (exemplar, context, band) and `long_exemplars` (exemplar, long_band),
+    which span the recordings' common bandwidth.
     Of long audio, ten minutes are read, in evenly spread excerpts.
 
     >>> import xsep
@@ -59,10 +67,11 @@ def learn(
             f"{_LENGTHS[0]} to {_LENGTHS[-1]}; change the rate (the default method hears the whole "
             "band at any rate) or the duration"
         )
-    signals, magnitudes = [], []
+    signals, magnitudes, long_magnitudes = [], [], []
     for excerpt in _excerpts(recordings):
         signals.append(resample(excerpt, sample_rate=sample_rate).values)
-        magnitudes.append(band_magnitude(stft(excerpt, duration=FRAME_SECONDS)))
+        magnitudes.append(_magnitude(excerpt, FRAME_SECONDS))
+        long_magnitudes.append(_magnitude(excerpt, LONG_FRAME_SECONDS))
     seconds = sum(_sounding_seconds(signal, sample_rate) for signal in signals)
     if seconds < _LEAST_SECONDS:
         found = f"has only {seconds:.2f} s of sound" if seconds else "is silent"
@@ -81,10 +90,12 @@ def learn(
     order = np.argsort(abs(np.fft.rfft(filters, 8 * taps)).argmax(axis=-1), kind="stable")
     number = axis("basis", np.arange(taps), "basis function")
     lag = axis("lag", np.arange(taps) / sample_rate, "lag", "s")
+    long_exemplars = _exemplars(long_magnitudes, np.zeros(1)).squeeze("context", drop=True)
     variables = {
         "filters": Labels("basis filter", axes=(number, lag)).attach(filters[order]),
         "exponent": Labels("density exponent", axes=(number,)).attach(exponent[order]),
-        "exemplars": _exemplars(magnitudes),
+        "exemplars": _exemplars(magnitudes, _CONTEXT),
+        "long_exemplars": long_exemplars.rename(band="long_band"),
     }
     attrs = {"kind": basis, "training_seconds": round(seconds, 2)}
     model = xr.Dataset(variables, attrs=attrs | ({"name": name} if name else {}))
@@ -106,7 +117,7 @@ def _excerpts(recordings: xr.DataArray | Sequence[xr.DataArray]) -> Iterator[xr.
             raise XsepError(f"learn takes recordings with dims (mic, time), not {channel.dims}")
         edges = np.linspace(0, grid.samples, ceil(grid.duration / _EXCERPT_SECONDS) + 1).astype(int)
         read = []
-        for start, stop in zip(edges[:-1], edges[1:], strict=True):
+        for start, stop in pairwise(edges):
             due += share
             if due >= 1:
                 due -= 1
@@ -134,17 +145,21 @@ def _windows(signals: list[np.ndarray], taps: int, random: np.random.Generator) 
     return _FLOOR * random.standard_normal(drawn.shape, np.float32) + drawn
 
 
-def _exemplars(magnitudes: list[xr.DataArray]) -> xr.DataArray:
+def _magnitude(excerpt: xr.DataArray, duration: float) -> xr.DataArray:
+    return band_magnitude(stft(excerpt, duration=duration), spacing=1 / duration)
+
+
+def _exemplars(magnitudes: list[xr.DataArray], context: np.ndarray) -> xr.DataArray:
     """Spectrogram patches in the order of time, of which louder stretches give more."""
     band = min((each["band"] for each in magnitudes), key=len)
     patches = np.concatenate(
-        [with_context(m.values[: len(band)], frame_offsets(_CONTEXT, m)) for m in magnitudes], -1
+        [with_context(m.values[: len(band)], frame_offsets(context, m)) for m in magnitudes], -1
     )
     weight = np.cumsum(np.sqrt(patches.sum(axis=(0, 1), dtype=float)))
     picked = np.searchsorted(weight, (np.arange(_EXEMPLARS) + 0.5) / _EXEMPLARS * weight[-1])
     axes = (
         axis("exemplar", np.arange(_EXEMPLARS), "exemplar"),
-        axis("context", _CONTEXT, "time from the centre", "s"),
+        axis("context", context, "time from the centre", "s"),
         band,
     )
     return Labels("band magnitude", axes=axes).attach(np.moveaxis(patches[..., picked], -1, 0))

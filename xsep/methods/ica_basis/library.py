@@ -12,7 +12,7 @@ from xsep.io.models import check_model
 from xsep.labels import Labels, axis
 from xsep.methods.ica_basis.bands import interpolate
 
-_SHIFTS = 41  # transpositions, evenly spread
+_SHIFTS = 20  # transpositions in each direction
 
 
 def checked_models(models: Sequence[xr.Dataset]) -> tuple[xr.Dataset, ...]:
@@ -53,22 +53,34 @@ def stack_templates(
     magnitude: xr.DataArray,
     *,
     models: Sequence[xr.Dataset],
-    count: int = 800,
-    semitones: float = 4.0,
+    long: bool = False,
+    count: int = 600,
+    semitones: float = 3.0,
 ) -> xr.DataArray:
     """`count` templates (source, context, band, template) a model, on the bands of `magnitude`.
 
-    Each is an exemplar transposed by up to `semitones` either way, so that a model covers notes and
-    voices that its training audio lacked.
+    They are its exemplars, or its `long` ones. Every other is transposed by up to `semitones`
+    either way, so that a model covers notes and voices that its training audio lacked.
     """
     if count < 1 or not 0 <= semitones <= 24:
         raise XsepError(f"count={count} must be 1 or more, and semitones={semitones} 0 to 24")
-    examples = [(model["exemplars"].values, model["band"].values) for model in models]
-    band, template = magnitude["band"], axis("template", np.arange(count), "template")
+    if long:
+        examples = [(m["long_exemplars"].values[:, None], m["long_band"].values) for m in models]
+        context = axis("context", [0.0], "time from the centre", "s")
+    else:
+        examples = [(m["exemplars"].values, m["band"].values) for m in models]
+        context = models[0]["context"]
+    # The golden ratio gives neighbours in time, which are much alike, far-apart transpositions.
+    number = np.arange(count)
+    spread = number * (5**0.5 - 1) / 2 % 1 * 2 - 1
+    shifts = number % 2 * np.round(spread * _SHIFTS) / _SHIFTS * semitones
+    template = axis("template", number, "template").assign_coords(
+        transposition=("template", shifts, {"long_name": "transposition", "units": "semitones"})
+    )
     return blocks.apply(
-        partial(_templates, examples=examples, bands=band.values, count=count, reach=semitones),
+        partial(_templates, examples=examples, bands=magnitude["band"].values, shifts=shifts),
         (chosen, "source"),
-        out=Labels("template", axes=(chosen["source"], models[0]["context"], band, template)),
+        out=Labels("template", axes=(chosen["source"], context, magnitude["band"], template)),
     )
 
 
@@ -76,19 +88,15 @@ def _templates(
     chosen: np.ndarray,
     examples: list[tuple[np.ndarray, np.ndarray]],
     bands: np.ndarray,
-    count: int,
-    reach: float,
+    shifts: np.ndarray,
 ) -> np.ndarray:
-    # The golden ratio gives neighbours in time, which are much alike, far-apart transpositions.
-    slots = ((np.arange(count) * (5**0.5 - 1) / 2 + 0.5) % 1 * _SHIFTS).astype(int)
+    count = len(shifts)
     templates = np.empty((len(chosen), examples[0][0].shape[1], len(bands), count), np.float32)
     for shifted, index in zip(templates, chosen, strict=True):
         exemplars, centres = examples[index]
         picked = np.moveaxis(exemplars[np.arange(count) * len(exemplars) // count], 0, -1)
         picked = picked + np.float32(1e-3) * picked.mean(axis=-1, keepdims=True)
-        for slot, shift in enumerate(np.linspace(-reach, reach, _SHIFTS)):
-            these = slots == slot
-            shifted[..., these] = interpolate(
-                picked[..., these], centres * 2 ** (shift / 12), bands
-            )
+        for shift in np.unique(shifts):
+            these, moved = shifts == shift, centres * 2 ** (shift / 12)
+            shifted[..., these] = interpolate(picked[..., these], moved, bands)
     return templates

@@ -57,6 +57,17 @@ def _shares(magnitudes: np.ndarray, exponent: float) -> np.ndarray:
     return weights / weights.sum(axis=0)
 
 
+def average(one: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
+    """The mean of two estimates (source, time), whose errors partly cancel."""
+    return blocks.apply(
+        _mean, (one, "time"), (other, "time"), out=Labels("estimated source"), along=timeline(one)
+    )
+
+
+def _mean(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return (one + other) / 2
+
+
 def full_band(channel: xr.DataArray, sources: xr.DataArray) -> xr.DataArray:
     """`sources` (source, time) at the rate of `channel`, with its band above theirs shared out."""
     grid, rate = timeline(channel), timeline(sources).sample_rate

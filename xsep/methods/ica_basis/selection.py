@@ -17,7 +17,7 @@ def model_fit(
     magnitude: xr.DataArray,
     *,
     models: Sequence[xr.Dataset],
-    count: int = 400,
+    count: int = 300,
     semitones: float = 2.0,
 ) -> xr.DataArray:
     """How much of `magnitude` each model explains (candidate,) when all compete for it.
