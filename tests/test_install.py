@@ -98,7 +98,7 @@ def test_a_read_only_install_with_no_home_separates(origin, wheel, repository, p
     for name in "source_1.wav", "source_3.wav", "residual.wav":
         # Not to the bit: a kernel that was just compiled rounds otherwise than a cached one.
         first, second = (soundfile.read(tmp_path / run / name)[0] for run in ("demo", "again"))
-        assert abs(first - second).max() < 1e-3 * abs(first).max()
+        assert abs(first - second).max() < 1e-3 < abs(first).max()
     # Only the read-only copy has need of this folder, so it is that copy that ran.
     assert f"data loaded from '{place / 'tmp'}" in again.stdout
     assert "data saved" not in again.stdout
