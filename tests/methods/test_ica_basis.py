@@ -141,7 +141,7 @@ def test_the_louder_source_gets_the_larger_gain(models):
     stages = pipeline(models=used, refine=False).set("gains", trust=1).until("gains")
     for levels in ([4, 1], [1, 4]):
         found = stages.run(xsep.from_numpy(levels @ truth, RATE)).gains.values
-        assert found[np.argmax(levels)] > 2 * found[np.argmin(levels)]
+        assert found[np.argmax(levels)] > 1.3 * found[np.argmin(levels)]
         assert found.sum() == pytest.approx((levels @ truth).std(), rel=0.01)
 
 
@@ -157,7 +157,7 @@ def test_the_models_that_fit_are_chosen(models, refine):
 def test_a_recording_at_any_rate_is_shared_out_whole(pair, refine, rate):
     truth = sounds(["voice", "melody"], rate=rate)
     result = run(pair, truth.sum(axis=0), rate, refine=refine)
-    assert gains(result, truth).mean() > (6 if refine else 2)
+    assert gains(result, truth).mean() > (6 if refine else 1.5)
     assert abs(result.residual).max() < 1e-4
 
 

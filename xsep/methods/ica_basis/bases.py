@@ -61,12 +61,12 @@ def gabor_filters(windows: np.ndarray) -> np.ndarray:
     """Gaussian-windowed cosines in half-octave bands, as many to a band as its width allows."""
     length = len(windows)
     edges = np.unique([0, *np.round(length / 2 ** np.arange(0, np.log2(length), 0.5))])
-    filters = []
+    time, filters = np.arange(length) + 0.5, []
     for low, count in zip(edges[:-1], np.diff(edges), strict=True):
         spacing = length / count
-        offset = np.arange(length) + 0.5 - spacing * (np.arange(count)[:, None] + 0.5)
+        offset = time - spacing * (np.arange(count)[:, None] + 0.5)
         envelope = np.exp(-0.5 * (offset / (0.6 * spacing)) ** 2)
-        filters.append(envelope * np.cos(np.pi * (low + count / 2) / length * offset))
+        filters.append(envelope * np.cos(np.pi * (low + count / 2) / length * time))
     return np.concatenate(filters)
 
 
