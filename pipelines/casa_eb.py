@@ -13,6 +13,7 @@ from pipelines import corpus
 from xsep import scenes
 from xsep.labels import wrap_degrees
 from xsep.methods import casa_eb
+from xsep.methods.casa_eb.assignment import assign_groups
 from xsep.metrics import improvement, si_sdr
 from xsep.metrics.casa_eb import lpc_distortion, sir_gain
 from xsep.scenes.signals import unit_power
@@ -74,14 +75,12 @@ def scores(scene: xr.Dataset, kept: xr.DataArray) -> list[float]:
 
 def trial(scene: xr.Dataset) -> tuple[dict[str, list[float]], list[float], xr.Dataset]:
     """Each method's scores, the sources counted with the worse error in degrees, and the stages."""
-    method = casa_eb.pipeline()
-    result = method.run(scene.recording)
+    result = casa_eb.pipeline().run(scene.recording)
     errors = abs(result.azimuth.values - np.array(AZIMUTHS)[:, None])
     target = {"source": int(errors[0].argmin())}
     images = scene.images.drop_vars("azimuth").rename(source="image")
     beams = casa_eb.delay_and_sum(images, result.azimuth.reset_coords()).isel(target, drop=True)
-    assign = next(each for each in method if each.name == "mask").function
-    alone = assign(result.groups, result.evidence, result.beam_power, cohesion=0)
+    alone = assign_groups(result.groups, result.evidence, result.beam_power, cohesion=0)
     foreground = (
         casa_eb.monaural().until("mask").run(scene.recording).mask.isel(source=0, drop=True)
     )

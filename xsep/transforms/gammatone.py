@@ -150,8 +150,10 @@ def resynthesise(
         part = groups[task[1]]
         bands = np.empty((len(poles[part]), count * hop), np.complex64)
         forwards(rows[task[0]], poles[part], gains[part], delays[part], 1, bands)
+        kept = bands if len(mask) == 1 else np.empty_like(bands)
         for frames, total in zip(held[:, part], sums, strict=True):
-            kept = bands * cross_fade(frames, hop)
+            for band, fade in enumerate(frames):  # one at a time, to stay in cache
+                np.multiply(bands[band], cross_fade(fade, hop), out=kept[band])
             backwards(kept, poles[part], (gains * weights)[part], delays[part], 1, total[task])
 
     threads.each(run, np.ndindex(sums.shape[1:3]))

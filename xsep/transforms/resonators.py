@@ -4,6 +4,8 @@ A recursion cannot be vectorised along time, so each step updates `LANES` bands.
 coefficients lie at fixed offsets in one array, which lets the compiler prove that safe.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import njit, uint64
 
@@ -24,7 +26,7 @@ def _scratch(poles: np.ndarray, gains: np.ndarray) -> np.ndarray:
 
 
 @njit(inline="always", fastmath=_FAST)
-def _pole(work: np.ndarray, lane: int, stage: int, real: float, imag: float) -> tuple[float, float]:
+def _pole(work: np.ndarray, lane: int, stage: int, real: Any, imag: Any) -> tuple[Any, Any]:
     at = _STATE + 2 * LANES * stage + lane
     a, b = work[_STEP + lane], work[_STEP + LANES + lane]
     old_real, old_imag = work[at], work[at + LANES]
@@ -35,7 +37,7 @@ def _pole(work: np.ndarray, lane: int, stage: int, real: float, imag: float) -> 
 
 
 @njit(inline="always", fastmath=_FAST)
-def _filter(work: np.ndarray, lane: int, real: float, imag: float) -> tuple[float, float]:
+def _filter(work: np.ndarray, lane: int, real: Any, imag: Any) -> tuple[Any, Any]:
     real, imag = _pole(work, lane, 0, real, imag)
     real, imag = _pole(work, lane, 1, real, imag)
     real, imag = _pole(work, lane, 2, real, imag)
@@ -124,7 +126,7 @@ def backwards(
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc"})
-def _sum(values: np.ndarray, first: int) -> float:
+def _sum(values: np.ndarray, first: int) -> np.float32:
     total = np.float32(0)
     for lane in range(LANES):
         total += values[uint64(first + lane)]

@@ -16,7 +16,7 @@ from xsep.transforms.gammatone import analyse
 
 _SNAPSHOTS = 30  # in each segment
 _MOST_MICS = 32  # the cost grows with the cube of this
-_BATCH = 16  # segments whose matrices are held at once
+_BATCH = 8  # segments whose matrices are held at once
 
 
 def stmv_spectrum(
@@ -43,13 +43,21 @@ def stmv_spectrum(
     bank, bearings = bank[first:last], bearing_axis(mics, step)
     used = np.unique(np.linspace(0, len(mics) - 1, _MOST_MICS).round().astype(int))
     grid = grid.framed(grid.hop * FRAMES_PER_SEGMENT)
-    settings = {"bank": bank, "hop": grid.hop, "loading": loading, "whitening": whitening}
+    lags = delays(mics[used], bearings.values)
     return blocks.apply(
-        partial(_stmv, used=used, lags=delays(mics[used], bearings.values), **settings),
+        partial(
+            _stmv,
+            used=used,
+            lags=lags,
+            bank=bank,
+            hop=grid.hop,
+            loading=loading,
+            whitening=whitening,
+        ),
         (recording, "mic time"),
         out=Labels("STMV power, of the total", axes=(bearings,)),
         along=grid,
-        block=5.0,
+        block=3.0,
         halo=bank.halo + float(grid.step),
     )
 
@@ -65,14 +73,21 @@ def _stmv(
 ) -> np.ndarray:
     size = len(used)
     scale = abs(samples).max() or 1  # keeps the squares within float32 at any level
-    bands = analyse(samples[used] / scale, bank, hop // _SNAPSHOTS, aligned=True)
-    snapshots = frames(bands, _SNAPSHOTS, _SNAPSHOTS).transpose(2, 1, 0, 3)
+    snapshots = np.empty((-(-samples.shape[-1] // hop) + 1, len(bank), size, _SNAPSHOTS), "c8")
+
+    def listen(mic: int) -> None:
+        bands = analyse(samples[used[mic]] / scale, bank, hop // _SNAPSHOTS, aligned=True)
+        snapshots[:, :, mic] = frames(bands, _SNAPSHOTS, _SNAPSHOTS)[:, : len(snapshots)].swapaxes(
+            0, 1
+        )
+
+    threads.each(listen, range(size))
     steer = np.exp(2j * np.pi * lags.T[:, None] * np.array(bank.centres)[:, None])
     steer = steer.astype(np.complex64)
     pairs = (steer[:, None] * steer.conj()).reshape(size * size, len(bank), -1)
 
     def spectrum(first: int) -> np.ndarray:
-        heard = np.ascontiguousarray(snapshots[first : first + _BATCH])  # segment, band, mic, tick
+        heard = snapshots[first : first + _BATCH]  # segment, band, mic, tick
         power = (abs(heard) ** 2).sum(axis=-1).mean(axis=-1, dtype=float)
         weights = np.maximum(power, 1e-6 * power.max(axis=1, keepdims=True) + 1e-20) ** -whitening
         total = (weights * power).sum(axis=1)
