@@ -64,7 +64,13 @@ def pipeline(
         long = {"models": models, "long": True, "count": 1200}
         steps += [
             step("long_templates", stack_templates, "chosen", "long_magnitude", **long),
-            step("long_source_magnitude", source_magnitude, "long_magnitude", "long_templates"),
+            step(
+                "long_source_magnitude",
+                source_magnitude,
+                "long_magnitude",
+                "long_templates",
+                discount=0.15,
+            ),
             step("long_estimates", wiener_sources, "long_spectrum", "long_source_magnitude"),
             step("templates", stack_templates, "chosen", "magnitude", models=models),
             step("source_magnitude", source_magnitude, "magnitude", "templates"),

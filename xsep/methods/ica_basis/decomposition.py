@@ -72,8 +72,8 @@ def _decompose(
     if level < 1e-30:
         return np.zeros((sources, *magnitude.shape), np.float32)
     magnitude = magnitude / np.float32(level)
-    # Partial whitening: quiet bands get a say, and loud ones still have the most.
-    emphasis = (magnitude.mean(axis=1, keepdims=True) + np.float32(1e-2)) ** -0.3
+    # Slight whitening gives quiet bands a say; more of it costs accuracy in the loud ones.
+    emphasis = (magnitude.mean(axis=1, keepdims=True) + np.float32(1e-2)) ** -0.1
     patches = with_context(magnitude * emphasis, offsets).reshape(contexts * bands, -1) + 1e-6
     atoms = np.concatenate(templates * emphasis, axis=-1).reshape(contexts * bands, -1)
     atoms = atoms / (atoms.sum(axis=0) + 1e-30) + _TINY
