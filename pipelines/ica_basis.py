@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 from itertools import combinations, product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -27,7 +28,7 @@ BASES = {"dct": "DCT", "gabor": "Gabor", "pca": "PCA", "ica": "ICA"}
 WIENER_BLOCKS = (0.5, 1.0, 2.0, 3.0)
 PAPER_BASES = (4.5, 3.4, 7.1, 9.6)
 PAPER_WIENER = (11.2, 9.8, 8.6, 8.1)
-NMF_GRID = {
+NMF_GRID: dict[str, tuple[Any, ...]] = {
     "window": (1024, 2048, 4096),  # samples
     "rank": (32, 128, "all frames"),
     "sparsity": (0.0, 0.04),

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from math import ceil
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -105,7 +106,7 @@ def learn(
 
 def _excerpts(recordings: xr.DataArray | Sequence[xr.DataArray]) -> Iterator[xr.DataArray]:
     """Stretches (time,) in memory, with each recording brought to unit power."""
-    given = list(recordings) if isinstance(recordings, list | tuple) else [recordings]
+    given: list[Any] = list(recordings) if isinstance(recordings, list | tuple) else [recordings]
     if not given or not all(isinstance(each, xr.DataArray) for each in given):
         raise XsepError("learn takes one or more recordings; make them with xsep.open_audio")
     channels = [each.isel(mic=0, drop=True, missing_dims="ignore") for each in given]
