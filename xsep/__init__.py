@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from xsep.io.kernels import provide_kernel_cache as _provide_kernel_cache
+
 if TYPE_CHECKING:
     from xsep.errors import XsepError, XsepWarning
     from xsep.io.audio import open_audio
@@ -33,6 +35,8 @@ _HOMES = {
     "step": "pipeline",
 }
 _SUBPACKAGES = ("methods", "metrics", "plot", "refine", "scenes", "transforms")
+
+_provide_kernel_cache()
 
 
 def __getattr__(name: str) -> Any:

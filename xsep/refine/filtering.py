@@ -12,10 +12,10 @@ from xsep import blocks
 from xsep.errors import XsepError
 from xsep.labels import Labels, timeline
 from xsep.refine import model
-from xsep.refine.model import Guess
+from xsep.refine.slab import Guess
 from xsep.spatial.manifold import Manifold, delayed, manifold, working
 
-ITERATIONS, BASES = 20, 40
+ITERATIONS, BASES = 20, 56
 # Little of any sound's power lies higher, so that band gets a smaller model and fewer steps.
 _TREBLE = 8000.0
 _SILENT = 1e-10  # of the mean frame's power
@@ -168,7 +168,9 @@ def _filter_block(
         if len(heard):
             effort = -(-settings.bases // fewer), -(-settings.iterations // fewer)
             part = spectrum[:, band].swapaxes(0, 1)
-            images, shares = model.separate(part, guess, channels, *effort, settings.seed)
+            images, shares = model.separate(
+                part, block.hertz, guess, channels, *effort, settings.seed
+            )
             for index, source in enumerate(heard):  # rivals come after these, and are left out
                 filtered[source, :, band][..., kept] = images[index] * scale
                 share[source, band][..., kept] = shares[index]
@@ -203,7 +205,7 @@ def _from_directions(
     steering = receiver.steering(block.hertz, azimuth.ravel(), height.ravel())[..., block.mics]
     diffuse = receiver.diffuse(block.hertz)[:, block.mics[:, None], block.mics]
     level = np.einsum("fii->f", diffuse).real[:, None, None] / len(block.mics)
-    diffuse = diffuse + 1e-3 * level * np.eye(len(block.mics))  # no two microphones are quite alike
+    diffuse = diffuse + 0.01 * level * np.eye(len(block.mics))  # no two microphones are quite alike
     return heard, Guess(steering.reshape(len(block.hertz), *azimuth.shape, -1), diffuse)
 
 
@@ -214,9 +216,7 @@ def _from_signatures(
     steering = (gains[heard] * delayed(block.hertz, delays[heard]))[..., block.mics]
     # With no geometry, the sources' own directions stand in for the room.
     around = steering.swapaxes(1, 2) @ steering.conj() / max(len(heard), 1)
-    diffuse = model.T.get("ar", 0.5) * around + model.T.get("ey", 0.03) * np.eye(
-        len(block.mics)
-    ) / len(block.mics)
+    diffuse = 0.5 * around + 0.03 * np.eye(len(block.mics)) / len(block.mics)
     return heard, Guess(steering[:, :, None], diffuse)
 
 

@@ -9,75 +9,77 @@ import numpy as np
 from numba import njit
 
 _kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+# As calls, these would be optimised one way when compiled and another when loaded from the cache.
+_inlined = njit(inline="always")
 _ONE = np.float32(1)
 _TINY = np.float32(1e-12)
 
 
-@_kernel
-def _sweep(matrix: np.ndarray, column: np.ndarray) -> None:
-    """Turn packed matrices (M², frame) into minus their inverses, by the sweep operator."""
+@_inlined
+def _sweep(s: np.ndarray, column: np.ndarray) -> None:
+    """Turn packed matrices `s` (M², frame) into minus their inverses, by the sweep operator."""
     _, order, frames = column.shape
     for p in range(order):
-        pivot = matrix[p * order + p]
+        pivot = p * order + p
         for t in range(frames):
-            pivot[t] = _ONE / max(pivot[t], _TINY)
+            s[pivot, t] = -_ONE / max(s[pivot, t], _TINY)
         for i in range(order):
-            if i != p:
-                low, high = min(i, p), max(i, p)
-                re, im = matrix[high * order + low], matrix[low * order + high]
-                a, b, sign = column[0, i], column[1, i], _ONE if i > p else -_ONE
+            if i == p:
+                continue
+            re, im, sign = _entry(i, p, order)
+            for t in range(frames):
+                a, b, scale = s[re, t], s[im, t], s[pivot, t]
+                column[0, i, t], column[1, i, t] = a, sign * b
+                s[re, t], s[im, t] = -a * scale, -b * scale
+                s[i * order + i, t] += (a * a + b * b) * scale
+            for j in range(i):
+                if j == p:
+                    continue
                 for t in range(frames):
-                    a[t], b[t] = re[t], sign * im[t]
-                    re[t] *= pivot[t]
-                    im[t] *= pivot[t]
-        for i in range(order):
-            if i != p:
-                a, b, diagonal = column[0, i], column[1, i], matrix[i * order + i]
-                for t in range(frames):
-                    diagonal[t] -= (a[t] * a[t] + b[t] * b[t]) * pivot[t]
-                for j in range(i):
-                    if j != p:
-                        c, d = column[0, j], column[1, j]
-                        re, im = matrix[i * order + j], matrix[j * order + i]
-                        for t in range(frames):
-                            re[t] -= (a[t] * c[t] + b[t] * d[t]) * pivot[t]
-                            im[t] -= (b[t] * c[t] - a[t] * d[t]) * pivot[t]
-        for t in range(frames):
-            pivot[t] = -pivot[t]
+                    a, b = column[0, i, t] * s[pivot, t], column[1, i, t] * s[pivot, t]
+                    c, d = column[0, j, t], column[1, j, t]
+                    s[i * order + j, t] += a * c + b * d
+                    s[j * order + i, t] += b * c - a * d
 
 
-@_kernel
+@_inlined
+def _entry(i: int, j: int, order: int) -> tuple[int, int, np.float32]:
+    """Where entry (i, j) has its real and imaginary parts, and the sign of the second."""
+    if i > j:
+        return i * order + j, j * order + i, _ONE
+    return j * order + i, i * order + j, -_ONE
+
+
+@_inlined
 def _solve(swept: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
     """y = Σ⁻¹x for planes (2, M, frame), where `swept` is −Σ⁻¹."""
     _, order, frames = x.shape
     for i in range(order):
-        a, b, c, d, diagonal = y[0, i], y[1, i], x[0, i], x[1, i], swept[i * order + i]
         for t in range(frames):
-            a[t], b[t] = -diagonal[t] * c[t], -diagonal[t] * d[t]
+            diagonal = swept[i * order + i, t]
+            y[0, i, t], y[1, i, t] = -diagonal * x[0, i, t], -diagonal * x[1, i, t]
         for j in range(order):
             if j != i:
-                low, high = min(i, j), max(i, j)
-                re, im = swept[high * order + low], swept[low * order + high]
-                c, d, sign = x[0, j], x[1, j], _ONE if i > j else -_ONE
+                re, im, sign = _entry(i, j, order)
                 for t in range(frames):
-                    a[t] -= re[t] * c[t] - sign * im[t] * d[t]
-                    b[t] -= re[t] * d[t] + sign * im[t] * c[t]
+                    a, b, c, d = swept[re, t], sign * swept[im, t], x[0, j, t], x[1, j, t]
+                    y[0, i, t] -= a * c - b * d
+                    y[1, i, t] -= a * d + b * c
 
 
-@_kernel
+@_inlined
 def _outer(y: np.ndarray, packed: np.ndarray) -> None:
     _, order, frames = y.shape
     for i in range(order):
-        a, b, diagonal = y[0, i], y[1, i], packed[i * order + i]
         for t in range(frames):
-            diagonal[t] = a[t] * a[t] + b[t] * b[t]
+            packed[i * order + i, t] = y[0, i, t] * y[0, i, t] + y[1, i, t] * y[1, i, t]
         for j in range(i):
-            c, d, re, im = y[0, j], y[1, j], packed[i * order + j], packed[j * order + i]
             for t in range(frames):
-                re[t], im[t] = a[t] * c[t] + b[t] * d[t], b[t] * c[t] - a[t] * d[t]
+                a, b, c, d = y[0, i, t], y[1, i, t], y[0, j, t], y[1, j, t]
+                packed[i * order + j, t], packed[j * order + i, t] = a * c + b * d, b * c - a * d
 
 
-@_kernel
+@_inlined
 def _pack(root: np.ndarray, loading: float, packed: np.ndarray, dual: np.ndarray) -> None:
     """`dual` counts what is off the diagonal twice, so that a dot product with it is a trace."""
     classes, order, _ = root.shape
@@ -93,7 +95,7 @@ def _pack(root: np.ndarray, loading: float, packed: np.ndarray, dual: np.ndarray
             dual[k, i * order + i] = packed[k, i * order + i] = packed[k, i * order + i] + loading
 
 
-@_kernel
+@_inlined
 def _step(root: np.ndarray, seen: np.ndarray, swept: np.ndarray, work: np.ndarray) -> None:
     """L ← (A + B)⁻¹ A L, scaled so that R has trace M. A = Σ v yyᴴ and B = Σ v Σ⁻¹ over frames.
 
@@ -141,7 +143,6 @@ def _step(root: np.ndarray, seen: np.ndarray, swept: np.ndarray, work: np.ndarra
 @_kernel
 def expect(
     first: int,
-    last: int,
     x: np.ndarray,
     variance: np.ndarray,
     root: np.ndarray,
@@ -150,7 +151,7 @@ def expect(
     y: np.ndarray,
     pull: np.ndarray,
 ) -> None:
-    """One pass over the frequencies from `first` to `last`, under Σ = Σₖ vₖ (Rₖ + loading·I).
+    """One pass over the frequencies of `x`, which start at `first`, under Σ = Σₖ vₖ (Rₖ + loading·I).
 
     `x` is (frequency, 2, M, frame), `variance` (class, frequency, frame) and `root`
     (frequency, class, M, M) holds each Lₖ with Rₖ = LₖLₖᴴ, which rounding cannot make indefinite.
@@ -166,11 +167,10 @@ def expect(
     v, up = np.empty((classes, frames), np.float32), np.empty((classes, frames), np.float32)
     down, column = np.empty((classes, frames), np.float32), np.empty((2, order, frames), np.float32)
     work = np.empty((2, order, order), np.complex64)
-    for f in range(first, last):
+    for f in range(len(x)):
         for k in range(classes):
-            source, target = variance[k, f], v[k]
             for t in range(frames):
-                target[t] = source[t]
+                v[k, t] = variance[k, first + f, t]
         _pack(root[f], loading, packed, dual)
         np.dot(packed.T, v, sigma)
         _sweep(sigma, column)
@@ -179,9 +179,9 @@ def expect(
         np.dot(dual, outer, up)
         np.dot(dual, sigma, down)
         for k in range(classes):
-            a, b, raising, lowering = up[k], down[k], pull[0, k, f], pull[1, k, f]
             for t in range(frames):
-                raising[t], lowering[t] = max(a[t], _TINY), max(-b[t], _TINY)
+                pull[0, k, first + f, t] = max(up[k, t], _TINY)
+                pull[1, k, first + f, t] = max(-down[k, t], _TINY)
         if adapt:
             np.dot(v, outer.T, seen)
             np.dot(v, sigma.T, swept)

@@ -3,16 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+from scipy.ndimage import maximum_filter1d
 
-from xsep.spatial.votes import STEP
+from xsep.spatial.votes import STEP, blurred
 
-_BLUR = 5.0 / STEP
 _APART = round(20 / STEP)  # of two peaks that are nearer, only the higher counts
 _SLOPES = (-3.0, -2.0, 2.0, 3.0)  # degrees a second; anything slower hardly smears a window
 _STRAIGHTER = 1.35  # how much higher a peak must be along a slope to count as moving
-_STRONG = 0.0125  # a source's height over the geometric mean of the highest peak and all votes
-_AUDIBLE = 0.012  # votes a second at a peak; diffuse noise alone stays below
+_STRONG = 0.0052  # a source's height over the geometric mean of the highest peak and all votes
+_AUDIBLE = 0.17  # votes a second at the highest peak; diffuse noise alone stays below
 
 
 class Peak(NamedTuple):
@@ -21,15 +20,19 @@ class Peak(NamedTuple):
     strength: float  # 1 or more for a source
 
 
-def blurred(votes: np.ndarray) -> np.ndarray:
-    return gaussian_filter1d(votes, _BLUR, axis=0, mode="wrap")
-
-
 def strengths(votes: np.ndarray) -> np.ndarray:
-    """For each bearing of `votes` (bearing, second), 1 or more if a peak there would be a source."""
-    heights = blurred(votes.sum(axis=1, dtype=float))
-    needed = max(_STRONG * np.sqrt(heights.max() * heights.sum()), _AUDIBLE * votes.shape[1])
-    return heights / needed
+    """For each bearing of `votes` (bearing, second), 1 or more if a peak there may be a source.
+
+    Sources that overlap scatter votes widely between them, so a broad background is taken off.
+    """
+    total = votes.sum(axis=1, dtype=float)
+    heights = blurred(total)
+    raised = heights - 0.8 * blurred(total, 16)
+    if not raised.max() > 0:
+        return np.zeros(len(votes))
+    audible = _AUDIBLE * max(votes.shape[1], 4)
+    needed = _STRONG * np.sqrt(heights.max() * heights.sum()) if raised.max() > audible else audible
+    return raised / needed
 
 
 def peaks(votes: np.ndarray) -> list[Peak]:
@@ -37,12 +40,22 @@ def peaks(votes: np.ndarray) -> list[Peak]:
     straight, slopes = _straightened(votes)
     heights = strengths(straight)
     tops = (heights > np.roll(heights, 1)) & (heights >= np.roll(heights, -1))
-    sharp = gaussian_filter1d(straight.sum(axis=1, dtype=float), _BLUR / 2, mode="wrap")
-    found: list[int] = []
+    sharp = blurred(straight.sum(axis=1, dtype=float), 2.5)
+    found: dict[int, Peak] = {}
     for top in sorted(np.flatnonzero(tops), key=lambda each: -heights[each]):
         if all(_APART < (top - other) % len(votes) < len(votes) - _APART for other in found):
-            found.append(top)
-    return [Peak(_summit(sharp, top), slopes[top], heights[top]) for top in found]
+            strength = max(heights[top], 0) ** 0.7 * _prominence(heights, top) ** 0.3
+            found[top] = Peak(_summit(sharp, top), slopes[top], strength)
+    return sorted(found.values(), key=lambda peak: -peak.strength)
+
+
+def _prominence(heights: np.ndarray, top: int) -> float:
+    """How far a peak stands above the higher of the valleys within 30° on its two sides."""
+    valleys = []
+    for side in (-1, 1):
+        slope = heights.take(top + side * np.arange(round(30 / STEP) + 1), mode="wrap")
+        valleys.append(slope[np.maximum.accumulate(slope) <= slope[0]].min())
+    return heights[top] - max(valleys)
 
 
 def _summit(heights: np.ndarray, near: int) -> float:

@@ -12,11 +12,13 @@ from xsep.labels import Labels, axis, source_axis, timeline
 from xsep.spatial.manifold import delayed, working
 from xsep.spatial.onsets import onset_weights, tiles
 
-T = dict(ds=0.075, gs=0.02, dp=4, gp=0.01, dr=0.2, gr=0.11, dec=0.6)
 _CANDIDATES = 12
 _HIGHEST = 6000.0  # Hz
 _LONGEST_DELAY = 0.012  # seconds: microphones four metres apart
 _SHORTEST_DELAY = 4e-5  # seconds by which two sources must differ to be told apart by delay
+_DELAY_RADIUS = 0.2  # of the typical delay: clusters that are nearer are one
+_LEVEL_RADIUS = 0.11  # radians of panning, likewise
+_STRONG_DELAY, _STRONG_LEVEL = 0.065, 0.03  # a source's least height, for each cue
 _MOST_POINTS = 2500
 _PRESENT = 0.2  # of a source's least strength
 
@@ -127,22 +129,22 @@ def _by_delay(
         between = 0.5 * (after - before) / np.maximum(2 * at - before - after, 1e-20)
         delays[:, mic] = (lags[top] + between.clip(-1, 1)) / (size * step) * (at > 0)
     gains, fit = _principal(x * delayed(hertz.ravel(), -delays).transpose(1, 2, 0))
-    votes = weights[:, frames].sum(axis=0) ** 0.5 * fit ** T["dp"]
+    votes = weights[:, frames].sum(axis=0) ** 0.5 * fit**4
     centred = _centred(delays)
     near, heights = _clusters(centred, votes, _delay_radius(centred, votes))
-    return _unit(near @ gains), near @ delays, heights / T["ds"]
+    return _unit(near @ gains), near @ delays, heights / _STRONG_DELAY
 
 
 def _by_level(spectra: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Gains and strengths of the clusters of the tiles' gains."""
     band, frame = np.nonzero(weights)
     gains, fit = _principal(spectra[band, :, :, frame].swapaxes(1, 2))
-    votes = weights[band, frame] * T["gp"] / (T["gp"] + 1 - fit)
+    votes = weights[band, frame] / (1 + 100 * (1 - fit))
     best = np.sort(np.argsort(-votes, kind="stable")[: 2 * _MOST_POINTS])
     best = best[:: -(-len(best) // _MOST_POINTS)]
-    near, heights = _clusters(_unsigned(gains[best]), votes[best], T["gr"])
+    near, heights = _clusters(_unsigned(gains[best]), votes[best], _LEVEL_RADIUS)
     mean = np.einsum("cn,ni,nj->cij", near, gains[best], gains[best], optimize=True)
-    return _positive(np.linalg.eigh(mean)[1][..., -1]), heights / T["gs"]
+    return _positive(np.linalg.eigh(mean)[1][..., -1]), heights / _STRONG_LEVEL
 
 
 def _principal(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -174,7 +176,7 @@ def _centred(delays: np.ndarray) -> np.ndarray:
 def _delay_radius(centred: np.ndarray, weights: np.ndarray) -> float:
     reach = np.linalg.norm(centred, axis=1)
     typical = np.quantile(reach, 0.75, weights=weights + 1e-30, method="inverted_cdf")
-    return max(_SHORTEST_DELAY, T["dr"] * float(typical))
+    return max(_SHORTEST_DELAY, _DELAY_RADIUS * float(typical))
 
 
 def _clusters(
@@ -198,7 +200,8 @@ def _merge(
     """The sources of a whole recording, from candidates (cue, block, candidate[, mic])."""
     by_delay, by_level = (_gathered(gain[c], delay[c], strength[c], bool(c)) for c in (0, 1))
     # Delays decide if they show several sources. Level cannot be trusted where they do.
-    gains, delays, heard, found = by_delay if by_delay[3] > 1 else by_level
+    spaced = by_delay[3] > 1 or (by_level[3] <= 1 and (count or 0) > 1)
+    gains, delays, heard, found = by_delay if spaced else by_level
     count = found if count is None else count
     if len(gains) < count:  # asked for more than there is any sign of
         spare = _unit(np.random.default_rng(0).random((count, gain.shape[-1])))
@@ -206,7 +209,7 @@ def _merge(
         heard = np.vstack([heard, np.zeros((count, heard.shape[1]))])
     gains, delays, present = gains[:count], delays[:count], heard[:count] >= _PRESENT
     present[~present.any(axis=1)] = True
-    leftness = delays[:, 1] - delays[:, 0] if by_delay[3] > 1 else abs(gains[:, 0])
+    leftness = delays[:, 1] - delays[:, 0] if spaced else abs(gains[:, 0])
     order = np.argsort(leftness, kind="stable")
     return gains[order], delays[order], present[order]
 
@@ -218,7 +221,7 @@ def _gathered(
     block, _ = cells = np.nonzero(strength)
     gain, delay, heights = gain[cells], delay[cells], strength[cells]
     points = _unsigned(gain) if by_level and len(gain) else _centred(delay)
-    radius = T["gr"] if by_level or not len(gain) else _delay_radius(points, heights**2)
+    radius = _LEVEL_RADIUS if by_level or not len(gain) else _delay_radius(points, heights**2)
     leaders, rows = [], []
     free = np.ones(len(gain), bool)
     while free.any() and len(leaders) < 100:

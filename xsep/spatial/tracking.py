@@ -7,14 +7,15 @@ from itertools import pairwise
 
 import numpy as np
 import xarray as xr
+from scipy.ndimage import maximum_filter1d
 from scipy.optimize import linear_sum_assignment
 
 from xsep import blocks
 from xsep.labels import Labels, axis, source_axis, wrap_degrees
 from xsep.limits import MAX_SOURCES
 from xsep.spatial.geometry import mirrored
-from xsep.spatial.peaks import blurred, peaks, strengths
-from xsep.spatial.votes import STEP
+from xsep.spatial.peaks import peaks, strengths
+from xsep.spatial.votes import STEP, blurred
 
 RIVALS = 4
 _WINDOW = 10  # seconds in which sources are looked for; windows overlap by half
@@ -141,7 +142,11 @@ def _describe(
         paths = [track.path(seconds) for track in chosen]
     else:
         chosen, paths = _following(given, tracks, facing, seconds)
-    others = [t for t in tracks if t.is_source and not any(t is each for each in chosen)][:RIVALS]
+    others = [
+        t
+        for t in tracks
+        if t.is_source and max(t.strengths) >= 3 and not any(t is each for each in chosen)
+    ][:RIVALS]
     paths = np.reshape([*paths, *(track.path(seconds) for track in others)], (-1, seconds))
 
     rows = np.round((mirrored(paths, facing) - first) / STEP).astype(int) % len(votes)
@@ -199,6 +204,8 @@ def _presence(votes: np.ndarray, rows: np.ndarray) -> np.ndarray:
     edges = [*range(0, step * max(1, int(seconds / step + 0.5)), step), seconds]
     present = np.ones(rows.shape, bool)
     for start, stop in pairwise(edges if len(edges) > 2 else ()):
-        along = strengths(votes[:, start:stop])[rows[:, start:stop]]
+        # A source that moves, or is placed a little off, counts by the best bearing nearby.
+        nearby = maximum_filter1d(strengths(votes[:, start:stop]), 5, mode="wrap")
+        along = nearby[rows[:, start:stop]]
         present[:, start:stop] = along.max(axis=1, keepdims=True) >= _PRESENT
     return present

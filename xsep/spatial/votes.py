@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import xarray as xr
+from scipy.ndimage import gaussian_filter1d
 
 from xsep import blocks, threads
 from xsep.labels import Labels, axis, timeline, wrap_degrees
@@ -11,6 +12,7 @@ from xsep.spatial.manifold import Manifold, Omnis, manifold, working
 from xsep.spatial.onsets import onset_weights, tiles
 
 STEP = 2.0  # degrees from one bearing to the next
+_MOMENT = 0.064  # seconds within which directions compete
 _SENSOR_NOISE = 0.01  # beside a diffuse field; limits how much whitening may amplify mismatch
 
 
@@ -35,8 +37,8 @@ def direction_votes(recording: xr.DataArray, *, head: xr.DataArray | None = None
         },
         along=seconds,
     )
-    facing = {"long_name": "middle of the half that is scanned, if only half is", "units": "degree"}
-    found = found.assign_coords(facing=((), np.nan if scan.facing is None else scan.facing, facing))
+    meaning = Labels("middle of the half that is scanned, if only half is", "degree")
+    found["facing"] = meaning.attach(np.nan if scan.facing is None else scan.facing)
     return found if len(scan.elevations) > 1 else found.drop_vars("vote_elevation")
 
 
@@ -52,7 +54,6 @@ def _vote(
     if scan.facing is not None:
         seen = np.flatnonzero(np.abs(wrap_degrees(bearings - scan.facing)) < 90 + STEP / 2)
     azimuth, elevation = (each.ravel() for each in np.meshgrid(bearings[seen], scan.elevations))
-    count = max(1, int(samples.shape[1] / rate + 0.5))
 
     def one_band(band: int) -> np.ndarray:
         frames = np.flatnonzero(weights[band])
@@ -61,19 +62,32 @@ def _vote(
         fits = _fits(spectra[band][..., frames], power[band][:, frames], steering, diffuse)
         chance = fits.mean(axis=1)
         clarity = ((fits.max(axis=1) - chance) / (1 - chance + 1e-6)).clip(0, 1)
-        vote = weights[band, frames] * clarity**4 / np.sqrt(hertz[band, 0] / 1000)
+        vote = weights[band, frames] * clarity**2 / np.sqrt(hertz[band, 0] / 1000)
         row, column = np.divmod(fits.argmax(axis=1), len(seen))
         by_elevation = fits.reshape(len(frames), len(scan.elevations), len(seen))
         height = _between(by_elevation[np.arange(len(frames)), :, column], row, scan.elevations)
-        cell = seen[column] * count + np.minimum(frames * hop // rate, count - 1)
-        return np.stack(
-            [np.bincount(cell, v, len(bearings) * count) for v in (vote, vote * height)]
-        )
+        return np.stack([seen[column], frames * hop / rate, vote, height])
 
-    votes, raised = np.sum(threads.each(one_band, range(len(spectra))), axis=0).reshape(
-        2, -1, count
-    )
+    where, when, vote, height = np.hstack(threads.each(one_band, range(len(spectra))))
+    moment = (when / _MOMENT).astype(int)
+    # A reflection sounds together with its source, and more weakly: it loses this contest.
+    rivals = blurred(_tally(where, moment, vote, (len(bearings), moment.max(initial=0) + 1)))
+    vote *= rivals[where.astype(int), moment] / (rivals.max(axis=0)[moment] + 1e-30)
+    shape = len(bearings), max(1, int(samples.shape[1] / rate + 0.5))
+    votes, raised = (_tally(where, when, each, shape) for each in (vote, vote * height))
     return votes, raised / np.where(votes > 0, votes, 1)
+
+
+def blurred(votes: np.ndarray, degrees: float = 6.0) -> np.ndarray:
+    """Votes (bearing, ...) smoothed round the circle."""
+    return gaussian_filter1d(votes, degrees / STEP, axis=0, mode="wrap")
+
+
+def _tally(
+    rows: np.ndarray, columns: np.ndarray, weights: np.ndarray, shape: tuple[int, int]
+) -> np.ndarray:
+    cells = np.ravel_multi_index((rows.astype(int), columns.astype(int)), shape, mode="clip")
+    return np.bincount(cells, weights, shape[0] * shape[1]).reshape(shape).astype(float)
 
 
 def _fits(
