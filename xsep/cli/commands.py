@@ -7,7 +7,6 @@ from typing import Annotated, Literal
 import typer
 from typer import Argument, Option
 
-from xsep.io.kernels import provide_kernel_cache
 
 app = typer.Typer(
     help="Pull a recording apart into its sound sources.",
@@ -50,7 +49,6 @@ def _options(
         bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    provide_kernel_cache()
 
 
 def _numbers(text: str | None, flag: str, example: str) -> list[float] | None:

@@ -16,8 +16,6 @@ from xsep.refine.slab import Guess
 from xsep.spatial.manifold import Manifold, delayed, manifold, working
 
 ITERATIONS, BASES = 20, 56
-# Little of any sound's power lies higher, so that band gets a smaller model and fewer steps.
-_TREBLE = 8000.0
 _SILENT = 1e-10  # of the mean frame's power
 
 
@@ -159,21 +157,17 @@ def _filter_block(
     # Slices, where nothing is left out, spare two copies of the block.
     kept = frames if len(frames) < len(loudness) else slice(None)
     spectrum = (spectrum[mics] if len(mics) < len(spectrum) else spectrum)[..., kept]
-    split = int(np.searchsorted(settings.hertz, _TREBLE, side="right"))
-    for band, fewer in ((slice(0, split), 1), (slice(split, len(settings.hertz)), 5)):
-        block = _Block(settings.hertz[band], mics, frames, start + frames * settings.step)
-        if not len(block.hertz):
-            continue
-        heard, guess = begin(block, band, *known)
-        if len(heard):
-            effort = -(-settings.bases // fewer), -(-settings.iterations // fewer)
-            part = spectrum[:, band].swapaxes(0, 1)
-            images, shares = model.separate(
-                part, block.hertz, guess, channels, *effort, settings.seed
-            )
-            for index, source in enumerate(heard):  # rivals come after these, and are left out
-                filtered[source, :, band][..., kept] = images[index] * scale
-                share[source, band][..., kept] = shares[index]
+    heard, guess = begin(
+        _Block(settings.hertz, mics, frames, start + frames * settings.step), *known
+    )
+    if len(heard):
+        effort = settings.bases, settings.iterations, settings.seed
+        images, shares = model.separate(
+            spectrum.swapaxes(0, 1), settings.hertz, guess, channels, *effort
+        )
+        for index, source in enumerate(heard):  # rivals come after these, and are left out
+            filtered[source][..., kept] = images[index] * scale
+            share[source][..., kept] = shares[index]
     return filtered, share
 
 
@@ -185,7 +179,6 @@ def _during(block: _Block, values: np.ndarray, length: float, count: int) -> np.
 
 def _from_directions(
     block: _Block,
-    band: slice,
     tracks: np.ndarray,
     present: np.ndarray,
     elevation: np.ndarray,
@@ -210,7 +203,7 @@ def _from_directions(
 
 
 def _from_signatures(
-    block: _Block, band: slice, gains: np.ndarray, delays: np.ndarray, present: np.ndarray
+    block: _Block, gains: np.ndarray, delays: np.ndarray, present: np.ndarray
 ) -> tuple[np.ndarray, Guess]:
     heard = np.flatnonzero(_during(block, present, blocks.BLOCK_SECONDS, 3).any(axis=1))
     steering = (gains[heard] * delayed(block.hertz, delays[heard]))[..., block.mics]
@@ -220,7 +213,7 @@ def _from_signatures(
     return heard, Guess(steering[:, :, None], diffuse)
 
 
-def _from_masks(block: _Block, band: slice, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    masks = masks[:, band][..., block.frames].astype(np.float32)
+def _from_masks(block: _Block, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    masks = masks[..., block.frames].astype(np.float32)
     heard = np.flatnonzero(masks.any(axis=(1, 2)))
     return heard, masks[heard]

@@ -191,27 +191,32 @@ def expect(
 
 @_kernel
 def relax(
+    start: int,
+    stop: int,
     first: int,
-    last: int,
     variance: np.ndarray,
     pull: np.ndarray,
     sideways: float,
     floor: float,
     relaxed: np.ndarray,
 ) -> None:
-    """The majorise-minimise step of each bin's own variance, pooled with its eight neighbours."""
-    classes, bins, frames = variance.shape
+    """The majorise-minimise step of each bin's own variance, pooled with its eight neighbours.
+
+    `relaxed` (source, frequency, frame) covers the bins from `first` on, and this call fills its
+    rows from `start` to `stop`.
+    """
+    classes, bins, frames = relaxed.shape
     half, side, least = np.float32(0.5), np.float32(sideways), np.float32(floor)
     pooled = np.zeros((2, frames + 2), np.float32)
     for k in range(classes):
-        for f in range(first, last):
-            below, above = max(f - 1, 0), min(f + 1, bins - 1)
+        for f in range(first + start, first + stop):
+            below, above = max(f - 1, first), min(f + 1, first + bins - 1)
             for part in range(2):
                 p, q, r = pull[part, k, below], pull[part, k, f], pull[part, k, above]
                 u, v, w, row = variance[k, below], variance[k, f], variance[k, above], pooled[part]
                 for t in range(frames):
                     row[t + 1] = q[t] * v[t] + side * (p[t] * u[t] + r[t] * w[t])
-            up, down, old, new = pooled[0], pooled[1], variance[k, f], relaxed[k, f]
+            up, down, old, new = pooled[0], pooled[1], variance[k, f], relaxed[k, f - first]
             for t in range(frames):
                 raising = up[t + 1] + half * (up[t] + up[t + 2])
                 lowering = down[t + 1] + half * (down[t] + down[t + 2])

@@ -4,6 +4,8 @@ Each bin is Gaussian with covariance Σₖ vₖ(f, t) Rₖ(f): a variance and a 
 each class. The last class is steady background noise, and the others are sources.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from xsep import threads
@@ -11,7 +13,8 @@ from xsep.refine import kernels
 from xsep.refine.slab import FLOOR, Guess, Slab
 
 _SLAB = 128  # bins in a task; fixed, so that sums do not depend on the number of threads
-_WARM_STEPS, _FREE_STEPS = 4, 3  # of free variances, before and after the low-rank fit
+# Little of any sound's power lies above this many Hz, so that band gets a short fit of its own.
+_TREBLE = 8000.0
 _BUMP_WIDTH = 0.8  # in steps from one bump to the next
 _BUMP_FLOOR = 0.005  # lets a spectrum grow partials far from its bump
 
@@ -35,30 +38,50 @@ def separate(
     sources = start.steering.shape[1] if isinstance(start, Guess) else len(start)
     variance = np.empty((sources + 1, bins, frames), np.float32)
     pull = np.empty((2, *variance.shape), np.float32)
-    edges = [*range(0, max(1, bins - _SLAB // 2), _SLAB), bins]
-    slabs = threads.each(
-        lambda i: Slab(slice(*edges[i : i + 2]), spectrum, hertz, start, variance, pull),
-        range(len(edges) - 1),
-    )
-    if isinstance(start, Guess):
-        for _ in range(_WARM_STEPS):
-            _relax(slabs, variance, pull, sideways=0.5)
-    threads.each(Slab.learn_from_variances, slabs)
-    _factorise(slabs, variance, pull, bases, iterations, np.random.default_rng(seed))
-    for _ in range(_FREE_STEPS):
-        _relax(slabs, variance, pull, sideways=0.3)
     images = np.empty((sources, channels, bins, frames), np.complex64)
     shares = np.empty((sources, bins, frames), np.float32)
-    threads.each(lambda slab: slab.filter(images, shares), slabs)
+
+    def begin(
+        first: int, last: int, warming: int, activity: np.ndarray | None = None
+    ) -> list[Slab]:
+        edges = [*range(first, max(first + 1, last - _SLAB // 2), _SLAB), last]
+        slabs = threads.each(
+            lambda cut: Slab(slice(*cut), spectrum, hertz, start, variance, pull), pairwise(edges)
+        )
+        if activity is not None:
+            variance[:-1, first:last] *= activity
+        if isinstance(start, Guess):
+            _relax(slabs, variance, pull, warming, sideways=0.5)
+        threads.each(Slab.learn_from_variances, slabs)
+        return slabs
+
+    def finish(slabs: list[Slab], steps: int) -> None:
+        _relax(slabs, variance, pull, steps, sideways=0.3)
+        threads.each(lambda slab: slab.filter(images, shares), slabs)
+
+    split = int(np.searchsorted(hertz, _TREBLE, side="right"))
+    bass = begin(0, split, warming=4)
+    random = np.random.default_rng(seed)
+    _factorise(bass, variance[:, :split], pull, bases, iterations, random)
+    finish(bass, steps=3)
+    if split < bins:
+        # Who is speaking in the octave below says more about the treble than directions do.
+        activity = sources * (shares[:, split // 2 : split].mean(axis=1, keepdims=True) + 0.02)
+        finish(begin(split, bins, warming=1, activity=activity), steps=1)
     return images, shares
 
 
-def _relax(slabs: list[Slab], variance: np.ndarray, pull: np.ndarray, sideways: float) -> None:
+def _relax(
+    slabs: list[Slab], variance: np.ndarray, pull: np.ndarray, steps: int, sideways: float
+) -> None:
     """Let every bin's variances move on their own, under fixed spatial covariances."""
-    threads.each(Slab.expect, slabs)
-    relaxed = np.empty_like(variance[:-1])
-    threads.spread(kernels.relax, variance.shape[1], variance[:-1], pull, sideways, FLOOR, relaxed)
-    variance[:-1] = relaxed
+    first, last = slabs[0].bins.start, slabs[-1].bins.stop
+    relaxed = np.empty_like(variance[:-1, first:last])
+    for _ in range(steps):
+        threads.each(Slab.expect, slabs)
+        state = first, variance, pull, sideways, FLOOR, relaxed
+        threads.spread(kernels.relax, last - first, *state)
+        variance[:-1, first:last] = relaxed
 
 
 def _factorise(
