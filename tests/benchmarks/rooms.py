@@ -9,6 +9,7 @@ import numpy as np
 import soundfile
 import soxr
 import xarray as xr
+from scipy.optimize import linear_sum_assignment
 
 import xsep
 from pipelines import corpus
@@ -93,3 +94,9 @@ def meeting_room(data, turns, delay):
     images = xr.concat([real, real.copy(data=copy)], "source", join="override")
     scene = xr.Dataset({"recording": real.copy(data=real.values + copy), "images": images})
     return scene.assign_coords(azimuth=("source", [-115.0, (65.0 + 45 * turns) % 360 - 180]))
+
+
+def errors(found, true):
+    """Degrees from each true azimuth to the found one that it is matched with, if any."""
+    gaps = np.abs((np.subtract.outer(true, found) + 180) % 360 - 180)
+    return gaps[linear_sum_assignment(gaps)]
