@@ -8,6 +8,11 @@ from xsep.io.kernels import provide_kernel_cache as _provide_kernel_cache
 if TYPE_CHECKING:
     from xsep.errors import XsepError, XsepWarning
     from xsep.io.audio import open_audio
+    from xsep.io.models import open_model, save_model
+    from xsep.io.results import write_sources
+    from xsep.io.sofa import open_sofa
+    from xsep.io.store import open_store
+    from xsep.methods.ica_basis import learn
     from xsep.pipeline import Pipeline, step
     from xsep.recording import from_numpy
     from xsep.separation import pipeline_for, separate
@@ -17,10 +22,16 @@ __all__ = [
     "XsepError",
     "XsepWarning",
     "from_numpy",
+    "learn",
     "open_audio",
+    "open_model",
+    "open_sofa",
+    "open_store",
     "pipeline_for",
+    "save_model",
     "separate",
     "step",
+    "write_sources",
 ]
 
 # Loaded on first use, so that `xsep --help` does not wait for xarray and numba.
@@ -29,12 +40,18 @@ _HOMES = {
     "XsepError": "errors",
     "XsepWarning": "errors",
     "from_numpy": "recording",
+    "learn": "methods.ica_basis",
     "open_audio": "io.audio",
+    "open_model": "io.models",
+    "open_sofa": "io.sofa",
+    "open_store": "io.store",
     "pipeline_for": "separation",
+    "save_model": "io.models",
     "separate": "separation",
     "step": "pipeline",
+    "write_sources": "io.results",
 }
-_SUBPACKAGES = ("methods", "metrics", "plot", "refine", "scenes", "transforms")
+_SUBPACKAGES = ("methods", "metrics", "pitch", "plot", "refine", "scenes", "transforms")
 
 _provide_kernel_cache()
 

@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 from math import ceil, floor
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 from xarray.core.indexing import IndexSelResult
@@ -53,9 +55,9 @@ class Labels:
         dims = [each.dims[0] for each in self.axes] + ([timeline.dim] if timeline else [])
         attrs = {"long_name": self.long_name, "units": self.units}
         array = xr.DataArray(data, dims=dims, attrs=attrs).rename(None)
-        for each in self.axes:
-            # An axis brings the coordinates that lie along it, such as x, y and z on `mic`.
-            array = array.assign_coords({k: v.variable for k, v in each.coords.items() if v.ndim})
+        # An axis brings the coordinates that lie along it, such as x, y and z on `mic`.
+        along = {k: v for each in self.axes for k, v in each.coords.variables.items() if v.ndim}
+        array = array.assign_coords(along)
         return array.assign_coords(timeline.coords()) if timeline else array
 
 
@@ -124,7 +126,7 @@ class Timeline:
             coords = xr.Coordinates.from_xindex(index)
             coords[self.dim].attrs.update(attrs)
         else:
-            values = self.origin + np.arange(self.size) * step
+            values = _points(self.origin, step, self.size)
             coords = xr.Coordinates({self.dim: xr.Variable(self.dim, values, attrs)})
         rate = {"long_name": "sample rate", "units": "Hz"}
         coords = coords.assign(sample_rate=xr.Variable((), self.sample_rate, rate))
@@ -133,6 +135,12 @@ class Timeline:
         # Frames overshoot the recording, and an inverse transform must know by how much.
         end = {"long_name": "end of the recording", "units": "s"}
         return coords.assign(end=xr.Variable((), self.origin + self.duration, end))
+
+
+@lru_cache(maxsize=8)
+def _points(origin: float, step: float, size: int) -> pd.Index:
+    """Shared, so that the stages of a long recording neither rebuild nor compare their frames."""
+    return pd.Index(origin + np.arange(size) * step)
 
 
 def streaming_dim(array: xr.DataArray | xr.Dataset) -> str | None:
@@ -148,7 +156,11 @@ def timeline(array: xr.DataArray | xr.Dataset) -> Timeline:
             f"{tuple(array.dims)}; make recordings with xsep.open_audio or xsep.from_numpy"
         )
     rate, size = int(array.coords["sample_rate"]), array.sizes[dim]
-    first = array.coords[dim].variable[:2].values
+    index = array.xindexes.get(dim)
+    if isinstance(index, RangeIndex):  # `.chunk()` makes the coordinate lazy, but not its index
+        first = index.start + index.step * np.arange(2)
+    else:
+        first = array.coords[dim].variable[:2].values
     if size < (1 if dim == "time" else 2):
         raise XsepError(f"the array is empty along {dim}; select a longer stretch")
     origin = float(first[0])

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from xsep import layouts
 from xsep.errors import XsepError, warn
 from xsep.io.geometry import Geometry, microphone_positions
-from xsep.labels import Labels, Timeline, axis, timeline
+from xsep.labels import Labels, TimeIndex, Timeline, axis, timeline
 from xsep.limits import MAX_SAMPLE, check_size
 from xsep.spatial import diagnosis
 from xsep.spatial.ambisonics import CONVENTIONS, channel_counts, to_ambix
@@ -193,7 +193,7 @@ def _with_dims(recording: Any) -> xr.DataArray:
         recording = recording.expand_dims("mic")
     if "mic" not in recording.coords:
         recording = recording.assign_coords(mic=axis("mic", range(recording.mic.size), "channel"))
-    small = {k: v.variable.compute() for k, v in recording.coords.items() if v.chunks}
+    small = {k: v.variable.compute() for k, v in recording.mic.coords.items() if v.chunks}
     return recording.assign_coords(small).transpose("mic", "time")
 
 
@@ -206,7 +206,9 @@ def _with_timeline(recording: xr.DataArray) -> xr.DataArray:
         return recording.assign_coords(Timeline("time", rate, samples).coords())
     seconds = recording.time.variable
     span = np.nan
-    if seconds.dtype.kind in "fiu":
+    if isinstance(index := recording.xindexes.get("time"), TimeIndex):
+        span = index.step * (samples - 1)
+    elif seconds.dtype.kind in "fiu":
         span = float(seconds[-1:].values[0]) - float(seconds[:1].values[0])
     if not abs(span * rate - (samples - 1)) < 1.5:
         raise XsepError(

@@ -6,15 +6,13 @@ from importlib import import_module
 from os import PathLike
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xsep import refine as refining
 from xsep.errors import XsepError, warn
-from xsep.labels import wrap_degrees
-from xsep.limits import MAX_SOURCES
 from xsep.pipeline import Pipeline, step
 from xsep.recording import checked, examine
+from xsep.spatial.given import checked_sources
 
 METHODS = ("intensity", "casa-eb", "binaural", "harmonic", "ica-basis")
 _SINGLE_CHANNEL = ("harmonic", "ica-basis")
@@ -132,7 +130,7 @@ def _build(
 ) -> Pipeline:
     from_masks = bool(method and refine)
     method = _choose(recording, method, models, f0)
-    sources, azimuths = _checked_sources(sources, azimuths)
+    sources, azimuths = checked_sources(sources, azimuths)
     offered = {"--azimuths": azimuths, "--sofa": head, "--model": models, "--f0": f0}
     taken = {
         "harmonic": ["--f0"],
@@ -174,22 +172,3 @@ def _dereverberating(pipeline: Pipeline) -> Pipeline:
         for stage in stages
     ]
     return Pipeline(step("dry", refining.dereverberate, "recording"), *fed, last)
-
-
-def _checked_sources(sources: Any, azimuths: Any) -> tuple[int | None, tuple[float, ...] | None]:
-    if azimuths is not None:
-        try:
-            angles = np.atleast_1d(np.asarray(azimuths, float))
-        except (TypeError, ValueError):
-            angles = np.array([np.nan])
-        if angles.ndim > 1 or not np.isfinite(angles).all():
-            raise XsepError(f"azimuths must be numbers in degrees, such as 30,-60, not {azimuths}")
-        azimuths = tuple(wrap_degrees(angles).tolist())
-        if len(set(azimuths)) < len(azimuths):
-            raise XsepError("two azimuths are the same direction; give each direction once")
-        if sources not in (None, len(azimuths)):
-            raise XsepError(f"{len(azimuths)} azimuths were given for {sources} sources; drop one")
-        sources = len(azimuths)
-    if sources is not None and sources not in range(1, MAX_SOURCES + 1):
-        raise XsepError(f"sources must be a whole number from 1 to {MAX_SOURCES}, not {sources}")
-    return None if sources is None else int(sources), azimuths

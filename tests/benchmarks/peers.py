@@ -12,7 +12,8 @@ from tests.benchmarks import rooms
 from xsep.metrics import improvement
 from xsep.transforms.fourier import analyse, synthesise
 
-WINDOW = 4096
+# Samples at 16 kHz, with a hop of a quarter: the best for each in the comparison below.
+WINDOWS = {"AuxIVA": 4096, "ILRMA": 4096, "FastMNMF2": 2048}
 
 
 def auxiva(spectrum, count):
@@ -35,7 +36,7 @@ def fastmnmf2(spectrum, count):
 PEERS = {"AuxIVA": auxiva, "ILRMA": ilrma, "FastMNMF2": fastmnmf2}
 
 
-def spectrum_of(scene, window=WINDOW):
+def spectrum_of(scene, window):
     return analyse(scene.recording.values, window, window // 4).T.astype(complex, order="C")
 
 
@@ -46,7 +47,7 @@ def score(scene, estimates):
     return float(improvement(estimates, scene.images.values[:, 0], mixture).mean())
 
 
-def peer_score(name, scene, window=WINDOW):
+def peer_score(name, scene, window):
     """The score of the peer's better variant. A crash or NaN scores 0, like the mixture."""
     np.random.seed(0)  # noqa: NPY002  (the peers draw from numpy's global generator)
     try:
@@ -70,7 +71,7 @@ if __name__ == "__main__":
         rooms.Case(layout, count, rt60, count == 3, rooms.TUNING)
         for layout, count, rt60 in [("ambisonic", 3, 0.6), ("circle", 2, 0.4), ("line", 2, 0.3)]
     ]
-    scenes, windows = [rooms.build(case, data) for case in cases], (2048, 4096, 8192)
+    scenes, windows = [rooms.build(case, data) for case in cases], (1024, 2048, 4096, 8192)
     rows = [
         [name, *(np.mean([peer_score(name, scene, w) for scene in scenes]) for w in windows)]
         for name in PEERS

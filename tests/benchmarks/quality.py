@@ -5,9 +5,9 @@ scene, peer source and pyroomacoustics version. Delete that folder to run them a
 """
 
 import hashlib
+import inspect
 import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pyroomacoustics
@@ -39,12 +39,16 @@ def scores(scene, out):
 
 
 def remembered(name, scene, out):
-    settings = name + pyroomacoustics.__version__ + Path(peers.__file__).read_text()
+    window, code = (
+        peers.WINDOWS[name],
+        map(inspect.getsource, (peers.PEERS[name], peers.peer_score)),
+    )
+    settings = " ".join([str(window), pyroomacoustics.__version__, *code])
     file = out / hashlib.sha256(scene.images.values.tobytes() + settings.encode()).hexdigest()
     if not file.exists():
         print(f"running {name}", file=sys.stderr)
         out.mkdir(parents=True, exist_ok=True)
-        file.write_text(repr(peers.peer_score(name, scene)))
+        file.write_text(repr(peers.peer_score(name, scene, window)))
     return float(file.read_text())
 
 

@@ -30,7 +30,7 @@ def megabytes(scene, receiver):
 
 def row(layout, data):
     scene = rooms.build(rooms.Case(layout, 3, 0.4, False, 900), data)
-    spectrum = peers.spectrum_of(scene)
+    spectrum = peers.spectrum_of(scene, peers.WINDOWS["FastMNMF2"])
     ours = measure.seconds(lambda: xsep.separate(scene.recording), runs=5)
     auxiva = measure.timed(lambda: pra.bss.auxiva(spectrum, n_iter=50))[1]
     fastmnmf2 = measure.timed(lambda: peers.fastmnmf2(spectrum, 3))[1]

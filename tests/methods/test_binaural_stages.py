@@ -15,12 +15,13 @@ from xsep.methods.binaural.clustering import grow_regions, neighbour_similarity,
 from xsep.methods.binaural.cues import interaural_cues
 from xsep.methods.binaural.grouping import cluster_azimuths, group
 from xsep.methods.binaural.likelihood import azimuth_likelihood
-from xsep.methods.binaural.locating import dominant_azimuths, given_azimuths
+from xsep.methods.binaural.locating import dominant_azimuths
 from xsep.methods.binaural.mixtures import fit_mixtures
 from xsep.methods.binaural.resynthesis import resynthesise
 from xsep.methods.binaural.units import BANK, above_noise, cochleagram, front_end
 from xsep.metrics.binaural import ideal_labels, largest_class, percent_correct
 from xsep.pitch.periodicity import periodicity_degree
+from xsep.spatial.given import given_azimuths
 from xsep.transforms import resample
 
 NOISE = np.random.default_rng(0).normal(size=8000)

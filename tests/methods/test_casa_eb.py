@@ -126,5 +126,5 @@ def test_bad_input_is_named():
         casa_eb.pipeline().run(xsep.from_numpy(samples, 8000))
     with pytest.raises(XsepError, match="x or y"):
         casa_eb.pipeline().run(xsep.from_numpy(samples, 8000, geometry=upright))
-    with pytest.raises(XsepError, match="disagrees"):
+    with pytest.raises(XsepError, match="2 azimuths were given for 3 sources"):
         casa_eb.pipeline(sources=3, azimuths=[10, 20])

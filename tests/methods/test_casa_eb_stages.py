@@ -11,7 +11,7 @@ from xsep.methods.casa_eb.beams import band_power, delay_and_sum
 from xsep.methods.casa_eb.clustering import cluster_tracks, dissimilarity, fanny
 from xsep.methods.casa_eb.harmonics import beam_correlogram, harmonic_flags
 from xsep.methods.casa_eb.linking import link_clusters
-from xsep.methods.casa_eb.location import detect_sources, given_azimuths
+from xsep.methods.casa_eb.location import detect_sources
 from xsep.methods.casa_eb.selection import find_peaks, select_bands
 from xsep.methods.casa_eb.space import steered_power
 from xsep.methods.casa_eb.stmv import stmv_spectrum
@@ -21,6 +21,7 @@ from xsep.metrics.casa_eb import lpc_distortion, sir_gain
 from xsep.pitch.correlogram import correlogram, summary_correlogram, summary_f0
 from xsep.scenes import pink_noise, render
 from xsep.spatial.geometry import delays, positions
+from xsep.spatial.given import given_azimuths
 from xsep.transforms import Bank
 from xsep.transforms.gammatone import analyse
 

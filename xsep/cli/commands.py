@@ -7,7 +7,6 @@ from typing import Annotated, Literal
 import typer
 from typer import Argument, Option
 
-
 app = typer.Typer(
     help="Pull a recording apart into its sound sources.",
     add_completion=False,
@@ -49,6 +48,7 @@ def _options(
         bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
+    pass  # typer needs a callback to hang the options of the command itself on
 
 
 def _numbers(text: str | None, flag: str, example: str) -> list[float] | None:

@@ -12,8 +12,6 @@ import xarray as xr
 
 from xsep.errors import XsepError
 
-__all__ = ["open_model", "open_models", "save_model"]
-
 FORMAT = "xsep-model"
 FORMAT_VERSION = 1
 _DIMS = {

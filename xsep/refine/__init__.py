@@ -10,7 +10,8 @@ from xsep.pipeline import Pipeline, step
 from xsep.refine.dereverberation import dereverberate
 from xsep.refine.filtering import filter_by_direction, filter_by_mask, filter_by_signature
 from xsep.refine.masks import ratio_masks
-from xsep.spatial.signatures import identify, signature_votes
+from xsep.spatial.identifying import identify
+from xsep.spatial.signatures import signature_votes
 from xsep.spatial.tracking import locate
 from xsep.spatial.votes import direction_votes
 from xsep.transforms import istft, stft

@@ -1,4 +1,4 @@
-"""Weighted prediction error dereverberation (Nakatani et al., 2010; Yoshioka and Nakatani, 2012)."""
+"""Dereverberation by weighted prediction error (Yoshioka and Nakatani, 2012)."""
 
 from functools import partial
 

@@ -151,12 +151,13 @@ def expect(
     y: np.ndarray,
     pull: np.ndarray,
 ) -> None:
-    """One pass over the frequencies of `x`, which start at `first`, under Σ = Σₖ vₖ (Rₖ + loading·I).
+    """One pass over the frequencies of `x`, from `first` on, under Σ = Σₖ vₖ (Rₖ + loading·I).
 
-    `x` is (frequency, 2, M, frame), `variance` (class, frequency, frame) and `root`
-    (frequency, class, M, M) holds each Lₖ with Rₖ = LₖLₖᴴ, which rounding cannot make indefinite.
-    It sets y = Σ⁻¹x, and the two parts of the likelihood's gradient in
-    vₖ: pull[0] = yᴴRₖy raises vₖ and pull[1] = tr(Σ⁻¹Rₖ) lowers it. `adapt` also updates each Rₖ.
+    `x` is (frequency, 2, M, frame) and `variance` is (class, frequency, frame). `root` (frequency,
+    class, M, M) holds each Lₖ with Rₖ = LₖLₖᴴ, which rounding cannot make indefinite.
+
+    It sets y = Σ⁻¹x, and the two parts of the likelihood's gradient in vₖ: pull[0] = yᴴRₖy raises
+    vₖ and pull[1] = tr(Σ⁻¹Rₖ) lowers it. `adapt` also updates each Rₖ.
     """
     classes, _, frames = variance.shape
     order = x.shape[2]

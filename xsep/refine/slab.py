@@ -51,17 +51,18 @@ class Slab:
         else:
             self._root = _root(np.zeros((len(z), sources + 1, z.shape[1], z.shape[1])))
             variance[:-1, bins] = self._power * (start[:, bins] + 0.02)
+        # The lowest tenth of a steady noise's power lies below about 0.6 of its mean.
         quiet = z.shape[2] // 10
-        variance[-1, bins] = 0.3 * np.partition(self._power, quiet)[:, quiet, None]
+        variance[-1, bins] = np.partition(self._power, quiet)[:, quiet, None] / 0.6
         variance[:, bins] += FLOOR
 
     def learn_from_variances(self) -> None:
-        """Take each source's spatial covariance from the bins in which its variance leads."""
-        variance = self._variance[:-1, self.bins]
+        """Take each class's spatial covariance from the bins in which its variance leads."""
+        variance = self._variance[:, self.bins]
         lead = (variance / variance.sum(axis=0)).clip(1e-3) ** 8
         weights = lead / (self._power + np.float32(1e-3))
         z = _complex(self._x)[:, None]
-        self._root[:, :-1] = _root((z * weights.swapaxes(0, 1)[:, :, None]) @ _adjoint(z))
+        self._root = _root((z * weights.swapaxes(0, 1)[:, :, None]) @ _adjoint(z))
 
     def expect(self, adapt: bool = False) -> None:
         state = self._x, self._variance, self._root

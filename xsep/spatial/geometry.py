@@ -49,11 +49,6 @@ def broadside(mics: np.ndarray) -> float | None:
     return round(90 - (90 - round(normal, 4)) % 180, 4)
 
 
-def fold(mics: np.ndarray, azimuth: ArrayLike) -> np.ndarray:
-    """`azimuth` as the array reports it: mirrored to the front if the array is a line."""
-    return mirrored(azimuth, broadside(mics))
-
-
 def mirrored(azimuth: ArrayLike, facing: float | None) -> np.ndarray:
     """`azimuth` reflected into the half that is centred on `facing`, if there is such a half."""
     if facing is None:

@@ -31,8 +31,9 @@ def strengths(votes: np.ndarray) -> np.ndarray:
     if not raised.max() > 0:
         return np.zeros(len(votes))
     audible = _AUDIBLE * max(votes.shape[1], 4)
-    needed = _STRONG * np.sqrt(heights.max() * heights.sum()) if raised.max() > audible else audible
-    return raised / needed
+    chance = max(1, 10 / votes.shape[1])  # fewer votes make higher peaks by luck
+    needed = _STRONG * np.sqrt(heights.max() * heights.sum() * chance)
+    return raised / (needed if raised.max() > audible else audible)
 
 
 def peaks(votes: np.ndarray) -> list[Peak]:

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 from xsep import blocks
-from xsep.labels import Labels, axis, source_axis, timeline
+from xsep.labels import Labels, axis, timeline
 from xsep.spatial.manifold import delayed, working
 from xsep.spatial.onsets import onset_weights, tiles
 
@@ -17,10 +17,9 @@ _HIGHEST = 6000.0  # Hz
 _LONGEST_DELAY = 0.012  # seconds: microphones four metres apart
 _SHORTEST_DELAY = 4e-5  # seconds by which two sources must differ to be told apart by delay
 _DELAY_RADIUS = 0.2  # of the typical delay: clusters that are nearer are one
-_LEVEL_RADIUS = 0.11  # radians of panning, likewise
-_STRONG_DELAY, _STRONG_LEVEL = 0.065, 0.03  # a source's least height, for each cue
+LEVEL_RADIUS = 0.11  # radians of panning, likewise
+_STRONG_DELAY, _STRONG_LEVEL = 0.07, 0.025  # a source's least height, for each cue
 _MOST_POINTS = 2500
-_PRESENT = 0.2  # of a source's least strength
 
 
 def signature_votes(recording: xr.DataArray) -> xr.Dataset:
@@ -42,41 +41,6 @@ def signature_votes(recording: xr.DataArray) -> xr.Dataset:
         },
         along=grid.framed(round(blocks.BLOCK_SECONDS * grid.sample_rate), "block"),
     )
-
-
-def identify(votes: xr.Dataset, *, sources: int | None = None) -> xr.Dataset:
-    """Each source's `mic_gain` and `mic_delay` (source, mic), and the blocks it is `present` in.
-
-    `azimuth` is NaN. Two channels also get `level_difference` and `delay`, both positive for a
-    source on the left, and their sources come from right to left.
-    """
-    if sources is None:
-        votes = votes.compute()
-    inputs = (
-        (votes.candidate_gain, "cue block candidate mic"),
-        (votes.candidate_delay, "cue block candidate mic"),
-        (votes.candidate_strength, "cue block candidate"),
-    )
-    if sources is None:
-        sources = len(_merge(*(each.transpose(*dims.split()).values for each, dims in inputs))[0])
-    source = source_axis(sources)
-    located = blocks.apply(
-        partial(_merge, count=sources),
-        *inputs,
-        out={
-            "mic_gain": Labels("gain", "1", (source, votes.mic)),
-            "mic_delay": Labels("delay", "s", (source, votes.mic)),
-            "present": Labels("heard in the block", "1", (source, votes.block), bool),
-        },
-    )
-    located["azimuth"] = Labels("azimuth", "degree", (source,)).attach(np.full(sources, np.nan))
-    if votes.sizes["mic"] == 2:
-        left, right = (located.isel(mic=side, drop=True) for side in (0, 1))
-        level = 20 * np.log10((abs(left.mic_gain) + 1e-3) / (abs(right.mic_gain) + 1e-3))
-        located["level_difference"] = level.assign_attrs(long_name="left over right", units="dB")
-        delay = right.mic_delay - left.mic_delay
-        located["delay"] = delay.assign_attrs(long_name="right after left", units="s")
-    return located
 
 
 def _candidates(samples: np.ndarray, rate: int) -> tuple[np.ndarray, ...]:
@@ -130,25 +94,25 @@ def _by_delay(
         delays[:, mic] = (lags[top] + between.clip(-1, 1)) / (size * step) * (at > 0)
     gains, fit = _principal(x * delayed(hertz.ravel(), -delays).transpose(1, 2, 0))
     votes = weights[:, frames].sum(axis=0) ** 0.5 * fit**4
-    centred = _centred(delays)
-    near, heights = _clusters(centred, votes, _delay_radius(centred, votes))
-    return _unit(near @ gains), near @ delays, heights / _STRONG_DELAY
+    centred = delay_points(delays)
+    near, heights = _clusters(centred, votes, delay_radius(centred, votes))
+    return unit_gains(near @ gains), near @ delays, heights / _STRONG_DELAY
 
 
 def _by_level(spectra: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Gains and strengths of the clusters of the tiles' gains."""
     band, frame = np.nonzero(weights)
     gains, fit = _principal(spectra[band, :, :, frame].swapaxes(1, 2))
-    votes = weights[band, frame] / (1 + 100 * (1 - fit))
+    votes = weights[band, frame] / (1 + 500 * (1 - fit))
     best = np.sort(np.argsort(-votes, kind="stable")[: 2 * _MOST_POINTS])
     best = best[:: -(-len(best) // _MOST_POINTS)]
-    near, heights = _clusters(_unsigned(gains[best]), votes[best], _LEVEL_RADIUS)
+    near, heights = _clusters(gain_points(gains[best]), votes[best], LEVEL_RADIUS)
     mean = np.einsum("cn,ni,nj->cij", near, gains[best], gains[best], optimize=True)
     return _positive(np.linalg.eigh(mean)[1][..., -1]), heights / _STRONG_LEVEL
 
 
 def _principal(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The real unit gains that best fit each of `x` (point, mic, bin), and how well, from 0 to 1."""
+    """The real unit gains that best fit each of `x` (point, mic, bin), and how well (0 to 1)."""
     values, vectors = np.linalg.eigh((x @ x.conj().swapaxes(1, 2)).real)
     mics = values.shape[1]
     fit = (mics * values[:, -1] / (values.sum(axis=1) + 1e-30) - 1) / (mics - 1)
@@ -159,21 +123,21 @@ def _positive(gains: np.ndarray) -> np.ndarray:
     return gains * np.where(gains.sum(axis=-1, keepdims=True) < 0, -1, 1)
 
 
-def _unit(gains: np.ndarray) -> np.ndarray:
+def unit_gains(gains: np.ndarray) -> np.ndarray:
     return gains / (np.linalg.norm(gains, axis=-1, keepdims=True) + 1e-30)
 
 
-def _unsigned(gains: np.ndarray) -> np.ndarray:
+def gain_points(gains: np.ndarray) -> np.ndarray:
     """Points as far apart as the sine of the angle between the gains, whatever their signs."""
     return (gains[:, :, None] * gains[:, None]).reshape(len(gains), -1) / np.sqrt(2)
 
 
-def _centred(delays: np.ndarray) -> np.ndarray:
+def delay_points(delays: np.ndarray) -> np.ndarray:
     """Points as far apart as the delays between a typical pair of microphones differ."""
     return (delays - delays.mean(axis=1, keepdims=True)) * np.sqrt(2 / (delays.shape[1] - 1))
 
 
-def _delay_radius(centred: np.ndarray, weights: np.ndarray) -> float:
+def delay_radius(centred: np.ndarray, weights: np.ndarray) -> float:
     reach = np.linalg.norm(centred, axis=1)
     typical = np.quantile(reach, 0.75, weights=weights + 1e-30, method="inverted_cdf")
     return max(_SHORTEST_DELAY, _DELAY_RADIUS * float(typical))
@@ -192,46 +156,3 @@ def _clusters(
     near = kernel[tops] * (weights + 1e-30)
     scale = np.sqrt(density.max() * weights.sum()) + 1e-30
     return near / near.sum(axis=1, keepdims=True), density[tops] / scale
-
-
-def _merge(
-    gain: np.ndarray, delay: np.ndarray, strength: np.ndarray, count: int | None = None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The sources of a whole recording, from candidates (cue, block, candidate[, mic])."""
-    by_delay, by_level = (_gathered(gain[c], delay[c], strength[c], bool(c)) for c in (0, 1))
-    # Delays decide if they show several sources. Level cannot be trusted where they do.
-    spaced = by_delay[3] > 1 or (by_level[3] <= 1 and (count or 0) > 1)
-    gains, delays, heard, found = by_delay if spaced else by_level
-    count = found if count is None else count
-    if len(gains) < count:  # asked for more than there is any sign of
-        spare = _unit(np.random.default_rng(0).random((count, gain.shape[-1])))
-        gains, delays = np.vstack([gains, spare]), np.vstack([delays, 0 * spare])
-        heard = np.vstack([heard, np.zeros((count, heard.shape[1]))])
-    gains, delays, present = gains[:count], delays[:count], heard[:count] >= _PRESENT
-    present[~present.any(axis=1)] = True
-    leftness = delays[:, 1] - delays[:, 0] if spaced else abs(gains[:, 0])
-    order = np.argsort(leftness, kind="stable")
-    return gains[order], delays[order], present[order]
-
-
-def _gathered(
-    gain: np.ndarray, delay: np.ndarray, strength: np.ndarray, by_level: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """Gains, delays and strengths by block of each group of candidates, and how many are sources."""
-    block, _ = cells = np.nonzero(strength)
-    gain, delay, heights = gain[cells], delay[cells], strength[cells]
-    points = _unsigned(gain) if by_level and len(gain) else _centred(delay)
-    radius = _LEVEL_RADIUS if by_level or not len(gain) else _delay_radius(points, heights**2)
-    leaders, rows = [], []
-    free = np.ones(len(gain), bool)
-    while free.any() and len(leaders) < 100:
-        leader = int(np.where(free, heights, 0).argmax())
-        group = free & (np.linalg.norm(points - points[leader], axis=1) < 0.8 * radius)
-        free &= ~group
-        leaders.append(leader)
-        rows.append(np.bincount(block[group], heights[group], len(strength)))
-    heard = np.reshape(rows, (len(leaders), len(strength)))
-    real = ((heard >= 1).mean(axis=1) > 0.5) | ((heard >= 3).sum(axis=1) > (len(strength) > 3))
-    order = np.lexsort((-heard.sum(axis=1), ~real))
-    chosen = np.array(leaders, int)[order]
-    return gain[chosen], delay[chosen], heard[order], int(real.sum())

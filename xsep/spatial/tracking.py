@@ -14,6 +14,7 @@ from xsep import blocks
 from xsep.labels import Labels, axis, source_axis, wrap_degrees
 from xsep.limits import MAX_SOURCES
 from xsep.spatial.geometry import mirrored
+from xsep.spatial.given import azimuth_labels, checked_sources
 from xsep.spatial.peaks import peaks, strengths
 from xsep.spatial.votes import STEP, blurred
 
@@ -35,7 +36,7 @@ def locate(
     """
     facing = None if np.isnan(votes.facing) else float(votes.facing)
     first = float(votes.bearing[0])
-    count = sources if azimuths is None else len(azimuths)
+    count, azimuths = checked_sources(sources, azimuths)
     if count is None:
         votes = votes.compute()
         tracks = _link(votes.votes.transpose("bearing", "block").values, first)
@@ -47,7 +48,7 @@ def locate(
         (votes.votes, "bearing block"),
         (heights, "bearing block"),
         out={
-            "azimuth": Labels("azimuth", "degree", (source,), float),
+            "azimuth": azimuth_labels(count),
             "elevation": Labels("elevation", "degree", (source,), float),
             "azimuth_track": Labels("azimuth over time", "degree", (source, votes.block)),
             "present": Labels("heard in the ten seconds around", "1", (source, votes.block), bool),

@@ -4,18 +4,18 @@ from collections.abc import Sequence
 
 import xarray as xr
 
-from xsep.errors import XsepError
 from xsep.methods.binaural.clustering import grow_regions, neighbour_similarity, pitch_contours
 from xsep.methods.binaural.cues import interaural_cues
 from xsep.methods.binaural.grouping import binary_masks, cluster_azimuths, group
 from xsep.methods.binaural.likelihood import azimuth_likelihood
 from xsep.methods.binaural.localiser import train_localiser
-from xsep.methods.binaural.locating import azimuth_votes, dominant_azimuths, given_azimuths
+from xsep.methods.binaural.locating import azimuth_votes, dominant_azimuths, known_talkers
 from xsep.methods.binaural.resynthesis import resynthesise
 from xsep.methods.binaural.units import SAMPLE_RATE, above_noise, cochleagram, front_end
 from xsep.outputs import outputs
 from xsep.pipeline import Pipeline, step
 from xsep.pitch.periodicity import periodicity_degree
+from xsep.spatial.given import checked_sources
 from xsep.transforms import resample
 
 __all__ = ["pipeline", "train_localiser"]
@@ -36,15 +36,14 @@ def pipeline(
     >>> [stage.name for stage in pipeline(sources=2)][-5:]
     ['located', 'labels', 'masks', 'estimates', 'outputs']
     """
+    sources, azimuths = checked_sources(sources, azimuths)
     if azimuths is None:
         locating = [
             step("votes", azimuth_votes, "likelihood", "audible"),
             step("located", dominant_azimuths, "votes", sources=sources),
         ]
-    elif sources in (None, len(azimuths)):
-        locating = [step("located", given_azimuths, azimuths=tuple(azimuths))]
     else:
-        raise XsepError(f"{len(azimuths)} azimuths were given for {sources} sources; drop one")
+        locating = [step("located", known_talkers, azimuths=azimuths)]
     return Pipeline(
         step("resampled", resample, "recording", sample_rate=SAMPLE_RATE),
         step("bands", front_end, "resampled"),

@@ -8,7 +8,8 @@ import xarray as xr
 
 from xsep import blocks
 from xsep.errors import XsepError, warn
-from xsep.labels import Labels, source_axis, wrap_degrees
+from xsep.labels import Labels
+from xsep.spatial.given import azimuth_labels, given_azimuths
 
 
 def azimuth_votes(likelihood: xr.DataArray, audible: xr.DataArray) -> xr.DataArray:
@@ -49,30 +50,25 @@ def dominant_azimuths(
     return blocks.apply(
         partial(_strongest, bearings=bearings, count=sources),
         (votes, "bearing"),
-        out={"azimuth": _azimuth_labels(sources)},
+        out={"azimuth": azimuth_labels(sources)},
     )
 
 
-def given_azimuths(*, azimuths: Sequence[float]) -> xr.Dataset:
-    """The `azimuth` (source,) of talkers whose directions are known, in the order given."""
-    angles = wrap_degrees(np.asarray(azimuths, float))
-    if angles.ndim != 1 or not angles.size or not np.isfinite(angles).all():
-        raise XsepError(f"azimuths must be numbers in degrees, such as 30,-60, not {azimuths}")
+def known_talkers(*, azimuths: Sequence[float]) -> xr.Dataset:
+    """`given_azimuths`, for two ears."""
+    located = given_azimuths(azimuths=azimuths)
+    angles = located.azimuth.values
     if len(np.unique(in_front(angles))) < len(angles):
         raise XsepError(
             "two azimuths are equally far to one side, and two ears cannot tell front from back; "
             "give only one of them"
         )
-    return xr.Dataset({"azimuth": _azimuth_labels(len(angles)).attach(angles)})
+    return located
 
 
 def in_front(azimuths: np.ndarray) -> np.ndarray:
     """The directions in front that give the same cues."""
     return np.degrees(np.arcsin(np.sin(np.radians(azimuths.astype(float))))).round(4)
-
-
-def _azimuth_labels(count: int) -> Labels:
-    return Labels("azimuth", "degree", (source_axis(count),), np.float64)
 
 
 def _smoothed(values: np.ndarray) -> np.ndarray:

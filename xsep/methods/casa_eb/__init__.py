@@ -5,14 +5,13 @@ Beams towards the sources are cut into components, which are grouped by directio
 
 from collections.abc import Sequence
 
-from xsep.errors import XsepError
 from xsep.methods.casa_eb.assignment import assign_groups
 from xsep.methods.casa_eb.beams import band_power, delay_and_sum, first_channel
 from xsep.methods.casa_eb.clustering import cluster_tracks
 from xsep.methods.casa_eb.evidence import harmonic_evidence, location_evidence
 from xsep.methods.casa_eb.harmonics import beam_correlogram, harmonic_flags
 from xsep.methods.casa_eb.linking import link_clusters
-from xsep.methods.casa_eb.location import detect_sources, given_azimuths, peak_votes, voted_azimuths
+from xsep.methods.casa_eb.location import detect_sources, peak_votes, voted_azimuths
 from xsep.methods.casa_eb.selection import find_peaks, select_bands
 from xsep.methods.casa_eb.space import steered_power
 from xsep.methods.casa_eb.stmv import stmv_spectrum
@@ -21,6 +20,7 @@ from xsep.methods.casa_eb.tracking import track_peaks
 from xsep.outputs import outputs
 from xsep.pipeline import Pipeline, Step, step
 from xsep.pitch.correlogram import summary_f0
+from xsep.spatial.given import checked_sources, given_azimuths
 
 __all__ = ["beamforming", "delay_and_sum", "monaural", "pipeline", "resynthesis"]
 
@@ -72,14 +72,13 @@ def monaural() -> Pipeline:
 
 
 def _locating(sources: int | None, azimuths: Sequence[float] | None) -> list[Step]:
+    sources, azimuths = checked_sources(sources, azimuths)
     if azimuths is None:
         return [
             step("votes", peak_votes, "stmv"),
             step("located", voted_azimuths, "votes", sources=sources),
         ]
-    if sources not in (None, len(azimuths)):
-        raise XsepError(f"sources={sources} disagrees with {len(azimuths)} azimuths; drop one")
-    return [step("located", given_azimuths, azimuths=tuple(azimuths))]
+    return [step("located", given_azimuths, azimuths=azimuths)]
 
 
 def _grouping(*detected: str) -> list[Step]:

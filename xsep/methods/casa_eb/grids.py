@@ -47,8 +47,8 @@ def bearing_axis(mics: np.ndarray, step: float) -> xr.DataArray:
         raise XsepError(f"step={step} must be from 0.1 to 45 degrees")
     facing, half = broadside(mics), 2 * round(90 / step)
     if facing is None:
-        return axis("bearing", np.linspace(-180, 180, 2 * half + 1)[1:], "bearing", "degrees")
-    return axis("bearing", facing + np.linspace(-90, 90, half + 1), "bearing", "degrees")
+        return axis("bearing", np.linspace(-180, 180, 2 * half + 1)[1:], "bearing", "degree")
+    return axis("bearing", facing + np.linspace(-90, 90, half + 1), "bearing", "degree")
 
 
 def is_circle(bearings: np.ndarray) -> bool:

@@ -1,6 +1,5 @@
 """Arrival angles: where the sources stand, how many there are, and when each one sounds."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -12,18 +11,11 @@ from xsep.errors import XsepError
 from xsep.labels import Labels, source_axis, timeline, wrap_degrees
 from xsep.limits import MAX_SOURCES
 from xsep.methods.casa_eb.grids import is_circle
+from xsep.spatial.given import azimuth_labels
 
 _SIDELOBE = 4.0  # dB by which a small array's sidelobes stand out
 _MOST = 6.0  # dB; a louder source gets no more votes than this in a segment
 _FLOOR = 1e-6  # of the total power
-
-
-def given_azimuths(*, azimuths: Sequence[float]) -> xr.Dataset:
-    """`azimuth` (source,) in degrees, in the order given."""
-    angles = np.asarray(azimuths, float)
-    if angles.ndim != 1 or not 0 < angles.size <= MAX_SOURCES or not np.isfinite(angles).all():
-        raise XsepError(f"azimuths must be 1 to {MAX_SOURCES} angles in degrees, such as 30,-60")
-    return _labels(angles.size).attach(wrap_degrees(angles)).to_dataset(name="azimuth")
 
 
 def peak_votes(stmv: xr.DataArray) -> xr.DataArray:
@@ -55,7 +47,7 @@ def voted_azimuths(
     return blocks.apply(
         partial(_choose, bearings=bearings, spread=spread, count=int(sources)),
         (votes, "bearing"),
-        out={"azimuth": _labels(int(sources))},
+        out={"azimuth": azimuth_labels(int(sources))},
     )
 
 
@@ -75,10 +67,6 @@ def detect_sources(
         along=grid,
         halo=float(grid.step),
     )
-
-
-def _labels(count: int) -> Labels:
-    return Labels("azimuth", "degrees", (source_axis(count),), np.float64)
 
 
 def _ring(values: np.ndarray, circle: bool) -> np.ndarray:

@@ -10,12 +10,13 @@ from typing import Literal
 from xsep.errors import XsepError
 from xsep.methods.intensity.direction import bin_weight, direction_histogram, intensity_direction
 from xsep.methods.intensity.field import field_spectrum, sound_field
-from xsep.methods.intensity.location import given_azimuths, scan_peaks
+from xsep.methods.intensity.location import scan_peaks
 from xsep.methods.intensity.masking import apply_mask, direction_mask, directivity_functions
 from xsep.methods.intensity.mixture import fit_mixture, fixed_mixture
 from xsep.methods.intensity.scanning import histogram_scan, music_scan
 from xsep.outputs import outputs
 from xsep.pipeline import Pipeline, Step, step
+from xsep.spatial.given import checked_sources, given_azimuths
 
 __all__ = [
     "apply_mask",
@@ -79,10 +80,9 @@ def pipeline(
 def _locating(sources: int | None, azimuths: Sequence[float] | None, finder: str) -> list[Step]:
     if finder not in ("histogram", "music"):
         raise XsepError(f"finder={finder!r} must be 'histogram' or 'music'")
+    sources, azimuths = checked_sources(sources, azimuths)
     if azimuths is not None:
-        if sources not in (None, len(azimuths)):
-            raise XsepError(f"{len(azimuths)} azimuths were given for {sources} sources; drop one")
-        return [step("located", given_azimuths, azimuths=tuple(map(float, azimuths)))]
+        return [step("located", given_azimuths, azimuths=azimuths)]
     scan = music_scan if finder == "music" else histogram_scan
     return [
         step("scan", scan, "field", "recording"),

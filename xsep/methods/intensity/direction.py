@@ -14,7 +14,7 @@ BEARINGS = np.arange(-179.0, 181.0)
 
 
 def bearing_axis() -> xr.DataArray:
-    return axis("bearing", BEARINGS, "azimuth", "degrees")
+    return axis("bearing", BEARINGS, "azimuth", "degree")
 
 
 def nearest_bearing(degrees: np.ndarray) -> np.ndarray:
@@ -48,7 +48,7 @@ def intensity_direction(spectrum: xr.DataArray, *, smooth: bool = True) -> xr.Da
     return blocks.apply(
         partial(_direction, smooth=smooth),
         (spectrum, "component frequency frame"),
-        out=Labels("direction of intensity", "degrees", (spectrum.frequency,)),
+        out=Labels("direction of intensity", "degree", (spectrum.frequency,)),
         along=grid,
         halo=float(grid.step),
     )

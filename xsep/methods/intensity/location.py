@@ -1,6 +1,5 @@
 """Where the sources are, and how many: given, or at the peaks of a scan over bearings."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -8,17 +7,10 @@ import xarray as xr
 
 from xsep import blocks
 from xsep.errors import XsepError
-from xsep.labels import Labels, source_axis, wrap_degrees
+from xsep.labels import wrap_degrees
 from xsep.limits import MAX_SOURCES
 from xsep.methods.intensity.direction import BEARINGS
-
-
-def given_azimuths(*, azimuths: Sequence[float]) -> xr.Dataset:
-    """`azimuth` (source,) in degrees, in the order given."""
-    values = np.asarray(azimuths, float)
-    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
-        raise XsepError(f"azimuths={azimuths} must be one or more angles in degrees, like 30,-60")
-    return xr.Dataset({"azimuth": _azimuth_labels(values.size).attach(wrap_degrees(values))})
+from xsep.spatial.given import azimuth_labels
 
 
 def scan_peaks(
@@ -48,12 +40,8 @@ def scan_peaks(
     return blocks.apply(
         partial(_pick, count=int(sources), smoothing=smoothing),
         (scan, "bearing"),
-        out={"azimuth": _azimuth_labels(int(sources))},
+        out={"azimuth": azimuth_labels(int(sources))},
     )
-
-
-def _azimuth_labels(count: int) -> Labels:
-    return Labels("azimuth", "degrees", (source_axis(count),), np.float64)
 
 
 def _smoothed(scan: np.ndarray, smoothing: float) -> np.ndarray:

@@ -71,7 +71,7 @@ def fixed_mixture(
 
 def _labels(azimuth: xr.DataArray) -> dict[str, Labels]:
     return {
-        "beamwidth": Labels("6 dB beamwidth", "degrees", (azimuth.source,)),
+        "beamwidth": Labels("6 dB beamwidth", "degree", (azimuth.source,)),
         "share": Labels("weight in the mixture", axes=(azimuth.source,)),
     }
 

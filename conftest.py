@@ -22,3 +22,11 @@ def data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("needs real recordings: set XSEP_DATA")
     return Path(folder)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    """Tests must neither read the user's cache of trained models nor fill it."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XSEP_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+
+import xsep
+from xsep import XsepError, metrics, scenes
+
+VOICES = [scenes.voice(2, 8000, pitch=pitch, seed=pitch) for pitch in (110, 220)]
+LINE = [(0, 0.04 * mic) for mic in range(6)]
+
+
+@pytest.mark.parametrize(
+    ("receiver", "method"), [("ambix", "intensity"), (LINE, "casa-eb"), ("binaural", "binaural")]
+)
+def test_each_methods_masks_start_the_model_and_it_improves_on_them(receiver, method):
+    scene = scenes.render(VOICES, 8000, receiver, [40, -30])
+    truth = scene.images[:, 0]
+    paper = xsep.separate(scene.recording, azimuths=[40, -30], refine=False)
+    refined = xsep.separate(scene.recording, method, azimuths=[40, -30], refine=True)
+    assert paper.method == refined.method == method
+    assert "start" in refined and refined.azimuth.values.tolist() == [40, -30]
+    gain = metrics.si_sdr(refined.sources, truth) - metrics.si_sdr(paper.sources, truth)
+    assert gain.mean() > 3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "nmf"}, "choose from"),
+        ({"method": "binaural"}, "use --method intensity"),
+        ({"method": "ica-basis"}, "xsep learn"),
+        ({"sources": 0}, "from 1 to"),
+        ({"sources": 2.5}, "whole number"),
+        ({"azimuths": []}, "degrees"),
+        ({"azimuths": [10, np.nan]}, "degrees"),
+        ({"azimuths": [10, 370]}, "same direction"),
+        ({"azimuths": [10], "sources": 2}, "drop one"),
+        ({"method": "intensity", "f0": 100}, "no use for --f0"),
+    ],
+)
+def test_options_that_cannot_work_are_refused(options, message):
+    with pytest.raises(XsepError, match=message):
+        xsep.separate(xsep.from_numpy(np.zeros((4, 100)), 8000, "ambix"), **options)
+
+
+def test_every_variable_says_what_it_is():
+    result = xsep.separate(scenes.render(VOICES, 8000, "ambix", [40, -30]).recording)
+    assert [n for n, v in result.data_vars.items() if {"units", "long_name"} - set(v.attrs)] == []
+
+
+def test_the_public_names_exist():
+    assert all(callable(getattr(xsep, name)) for name in xsep.__all__)

@@ -1,0 +1,41 @@
+"""What the user says of the sources: how many there are, or where."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsep.errors import XsepError
+from xsep.labels import Labels, source_axis, wrap_degrees
+from xsep.limits import MAX_SOURCES
+
+
+def checked_sources(sources: Any, azimuths: Any) -> tuple[int | None, tuple[float, ...] | None]:
+    """The number of sources and their azimuths in (−180, 180], each None if it is not known."""
+    if azimuths is not None:
+        try:
+            angles = np.atleast_1d(np.asarray(azimuths, float))
+        except (TypeError, ValueError):
+            angles = np.array([np.nan])
+        if angles.ndim > 1 or not angles.size or not np.isfinite(angles).all():
+            raise XsepError(f"azimuths must be numbers in degrees, such as 30,-60, not {azimuths}")
+        azimuths = tuple(wrap_degrees(angles).tolist())
+        if len(set(azimuths)) < len(azimuths):
+            raise XsepError("two azimuths are the same direction; give each direction once")
+        if sources not in (None, len(azimuths)):
+            raise XsepError(f"{len(azimuths)} azimuths were given for {sources} sources; drop one")
+        sources = len(azimuths)
+    if sources is not None and sources not in range(1, MAX_SOURCES + 1):
+        raise XsepError(f"sources must be a whole number from 1 to {MAX_SOURCES}, not {sources}")
+    return None if sources is None else int(sources), azimuths
+
+
+def azimuth_labels(count: int) -> Labels:
+    return Labels("azimuth", "degree", (source_axis(count),), np.float64)
+
+
+def given_azimuths(*, azimuths: Sequence[float]) -> xr.Dataset:
+    """The `azimuth` (source,) of sources whose directions are known, in the order given."""
+    angles = np.array(checked_sources(None, azimuths)[1])
+    return azimuth_labels(len(angles)).attach(angles).to_dataset(name="azimuth")
