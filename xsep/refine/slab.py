@@ -51,9 +51,9 @@ class Slab:
         else:
             self._root = _root(np.zeros((len(z), sources + 1, z.shape[1], z.shape[1])))
             variance[:-1, bins] = self._power * (start[:, bins] + 0.02)
-        # The lowest tenth of a steady noise's power lies below about 0.6 of its mean.
+        # Noise starts a little above the quietest tenth; any higher, it would take held notes.
         quiet = z.shape[2] // 10
-        variance[-1, bins] = np.partition(self._power, quiet)[:, quiet, None] / 0.6
+        variance[-1, bins] = np.partition(self._power, quiet)[:, quiet, None] * 1.3
         variance[:, bins] += FLOOR
 
     def learn_from_variances(self) -> None:

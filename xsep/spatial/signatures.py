@@ -18,7 +18,7 @@ _LONGEST_DELAY = 0.012  # seconds: microphones four metres apart
 _SHORTEST_DELAY = 4e-5  # seconds by which two sources must differ to be told apart by delay
 _DELAY_RADIUS = 0.2  # of the typical delay: clusters that are nearer are one
 LEVEL_RADIUS = 0.11  # radians of panning, likewise
-_STRONG_DELAY, _STRONG_LEVEL = 0.07, 0.025  # a source's least height, for each cue
+_STRONG_DELAY, _STRONG_LEVEL = 0.07, 0.022  # a source's least height, for each cue
 _MOST_POINTS = 2500
 
 
@@ -101,12 +101,17 @@ def _by_delay(
 
 def _by_level(spectra: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Gains and strengths of the clusters of the tiles' gains."""
+    # A third of a tile is narrow enough to hold one partial of one source.
+    third = spectra.shape[1] // 3
+    spectra = spectra[:, : 3 * third].reshape(-1, third, *spectra.shape[2:])
+    weights = weights.repeat(3, axis=0)
     band, frame = np.nonzero(weights)
     gains, fit = _principal(spectra[band, :, :, frame].swapaxes(1, 2))
-    votes = weights[band, frame] / (1 + 500 * (1 - fit))
+    votes = weights[band, frame] / (1 + 300 * (1 - fit))
     best = np.sort(np.argsort(-votes, kind="stable")[: 2 * _MOST_POINTS])
     best = best[:: -(-len(best) // _MOST_POINTS)]
-    near, heights = _clusters(gain_points(gains[best]), votes[best], LEVEL_RADIUS)
+    between = 0.85 * (gains.shape[1] == 2)  # overlapping sources smear along the one panning line
+    near, heights = _clusters(gain_points(gains[best]), votes[best], LEVEL_RADIUS, between)
     mean = np.einsum("cn,ni,nj->cij", near, gains[best], gains[best], optimize=True)
     return _positive(np.linalg.eigh(mean)[1][..., -1]), heights / _STRONG_LEVEL
 
@@ -144,9 +149,12 @@ def delay_radius(centred: np.ndarray, weights: np.ndarray) -> float:
 
 
 def _clusters(
-    points: np.ndarray, weights: np.ndarray, radius: float
+    points: np.ndarray, weights: np.ndarray, radius: float, background: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The densest places, as weights (cluster, point) that sum to one, and their heights."""
+    """The densest places, as weights (cluster, point) that sum to one, and their heights.
+
+    That share of the `background` is taken off: the density along a line, three times as blurred.
+    """
     apart = (cdist(points, points, "sqeuclidean") / radius**2).astype(np.float32)
     kernel = np.exp(-8 * np.minimum(apart, 8))
     density = kernel @ weights
@@ -154,5 +162,6 @@ def _clusters(
     denser = np.tril(apart[np.ix_(order, order)] < 1, -1).any(axis=1)
     tops = order[~denser][:_CANDIDATES]
     near = kernel[tops] * (weights + 1e-30)
+    heights = density[tops] - background * np.exp(-8 / 9 * apart[tops]) @ weights / 3
     scale = np.sqrt(density.max() * weights.sum()) + 1e-30
-    return near / near.sum(axis=1, keepdims=True), density[tops] / scale
+    return near / near.sum(axis=1, keepdims=True), heights.clip(1e-3 * density[tops]) / scale
