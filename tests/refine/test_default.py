@@ -284,3 +284,11 @@ def test_the_live_recordings_give_distinct_sources(data, name):
     sources = xsep.separate(recording).sources.values
     assert 2 <= len(sources) <= 6
     assert abs(np.corrcoef(sources) - np.eye(len(sources))).max() < 0.5
+
+
+def test_a_source_that_enters_in_the_last_second_of_a_block_is_modelled_there():
+    scene = scenes.render(voices(2, 8), RATE, "ambix", [-50, 60])
+    result = xsep.separate(scene.recording, azimuths=[-50, 60])
+    located = result[["azimuth_track", "present", "rival_track"]]
+    located["present"] = located.present & ((located.block >= 7) | (located.source == 1))
+    assert refine.filter_by_direction(result.spectrum, located).share[1].max() > 0.9

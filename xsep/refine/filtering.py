@@ -171,10 +171,20 @@ def _filter_block(
     return filtered, share
 
 
-def _during(block: _Block, values: np.ndarray, length: float, count: int) -> np.ndarray:
-    """`count` columns spread over the block, of `values` that have one every `length` seconds."""
-    times = np.quantile(block.seconds, (np.arange(count) + 0.5) / count)
-    return values[:, np.minimum(times // length, values.shape[1] - 1).astype(int)]
+def _heard(block: _Block, present: np.ndarray, length: float) -> np.ndarray:
+    """The sources that are `present`, which has a column every `length` s, anywhere in the block.
+
+    Blocks are whole frames, so over an hour they drift against the columns.
+    """
+    inside = block.seconds[2:-2] if len(block.seconds) > 4 else block.seconds
+    columns = np.minimum(inside // length, present.shape[1] - 1).astype(int)
+    return np.flatnonzero(present[:, columns].any(axis=1))
+
+
+def _looks(block: _Block, tracks: np.ndarray) -> np.ndarray:
+    """Azimuths (track, look) early, midway and late in the block, from one for each second."""
+    seconds = np.quantile(block.seconds, [1 / 6, 1 / 2, 5 / 6]).astype(int)
+    return tracks[:, np.minimum(seconds, tracks.shape[1] - 1)]
 
 
 def _from_directions(
@@ -185,11 +195,9 @@ def _from_directions(
     rivals: np.ndarray,
     receiver: Manifold,
 ) -> tuple[np.ndarray, Guess]:
-    heard = np.flatnonzero(_during(block, present, 1.0, 3).any(axis=1))
-    others = _during(block, rivals, 1.0, 3)
-    azimuth = np.vstack(
-        [_during(block, tracks, 1.0, 3)[heard], others[~np.isnan(others).any(axis=1)]]
-    )
+    heard = _heard(block, present, 1.0)
+    others = _looks(block, rivals)
+    azimuth = np.vstack([_looks(block, tracks)[heard], others[~np.isnan(others).any(axis=1)]])
     azimuth = azimuth if np.ptp(azimuth, axis=1).any() else azimuth[:, :1]
     height = np.zeros(azimuth.shape)
     height[: len(heard)] = elevation[heard, None]
@@ -205,7 +213,7 @@ def _from_directions(
 def _from_signatures(
     block: _Block, gains: np.ndarray, delays: np.ndarray, present: np.ndarray
 ) -> tuple[np.ndarray, Guess]:
-    heard = np.flatnonzero(_during(block, present, blocks.BLOCK_SECONDS, 3).any(axis=1))
+    heard = _heard(block, present, blocks.BLOCK_SECONDS)
     steering = (gains[heard] * delayed(block.hertz, delays[heard]))[..., block.mics]
     # With no geometry, the sources' own directions stand in for the room.
     around = steering.swapaxes(1, 2) @ steering.conj() / max(len(heard), 1)

@@ -53,7 +53,7 @@ def render(
     ]
     signals = np.atleast_2d(signals)
     noise = None if snr is None else _diffuse(receiver, signals.shape[1], sample_rate, seed)
-    labels = {"layout": layout, "geometry": geometry, "azimuths": azimuths}
+    labels: dict[str, Any] = {"layout": layout, "geometry": geometry, "azimuths": azimuths}
     return convolve(signals, sample_rate, responses, noise=noise, snr=snr or 0.0, **labels)
 
 
@@ -132,7 +132,7 @@ def _diffuse(receiver: Receiver, length: int, sample_rate: int, seed: int) -> np
         return np.stack([pink_noise(length / sample_rate, sample_rate, seed=s) for s in seeds])
 
     if isinstance(receiver, str):
-        return independent(4) * np.sqrt([[1], [1 / 3], [1 / 3], [1 / 3]])
+        return independent(4) * np.sqrt([1, 1 / 3, 1 / 3, 1 / 3])[:, None]
     if isinstance(receiver, xr.DataArray):
         from xsep.spatial.head import head_responses
 

@@ -32,9 +32,8 @@ def voice(duration: float, sample_rate: int, *, pitch: float = 120.0, seed: int 
 
 def _vowel(random: np.random.Generator, sample_rate: int, pitch: float) -> np.ndarray:
     length = round(random.uniform(0.12, 0.3) * sample_rate)
-    f0 = pitch * 2 ** np.linspace(
-        *(random.uniform(-0.2, 0.2) + random.uniform(-0.1, 0.1, 2)), length
-    )
+    octaves = random.uniform(-0.2, 0.2) + random.uniform(-0.1, 0.1, 2)
+    f0 = pitch * 2 ** np.linspace(octaves[0], octaves[1], length)
     numbers = np.arange(1, max(2, int(min(7500, sample_rate / 2) / f0.max()) + 1))
     partials = numbers[:, None] * f0.mean()
     formants = _VOWELS[random.integers(len(_VOWELS))] * (pitch / 120) ** 0.25

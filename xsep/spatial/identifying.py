@@ -85,7 +85,8 @@ def _gathered(
     gain, delay, heights = gain[cells], delay[cells], strength[cells]
     points = gain_points(gain) if by_level and len(gain) else delay_points(delay)
     radius = LEVEL_RADIUS if by_level or not len(gain) else delay_radius(points, heights**2)
-    leaders, rows = [], []
+    leaders: list[int] = []
+    rows = []
     free = np.ones(len(gain), bool)
     while free.any() and len(leaders) < 100:
         leader = int(np.where(free, heights, 0).argmax())

@@ -43,7 +43,7 @@ def peaks(votes: np.ndarray) -> list[Peak]:
     tops = (heights > np.roll(heights, 1)) & (heights >= np.roll(heights, -1))
     sharp = blurred(straight.sum(axis=1, dtype=float), 2.5)
     found: dict[int, Peak] = {}
-    for top in sorted(np.flatnonzero(tops), key=lambda each: -heights[each]):
+    for top in sorted(np.flatnonzero(tops).tolist(), key=lambda each: -heights[each]):
         if all(_APART < (top - other) % len(votes) < len(votes) - _APART for other in found):
             strength = max(heights[top], 0) ** 0.7 * _prominence(heights, top) ** 0.3
             found[top] = Peak(_summit(sharp, top), slopes[top], strength)

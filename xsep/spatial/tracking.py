@@ -140,15 +140,15 @@ def _describe(
     if given is None:
         chosen = _filled(tracks[:count], count, votes, first, facing)
         chosen.sort(key=lambda track: wrap_degrees(track.mean() - (facing or 0)))
-        paths = [track.path(seconds) for track in chosen]
+        wanted = [track.path(seconds) for track in chosen]
     else:
-        chosen, paths = _following(given, tracks, facing, seconds)
+        chosen, wanted = _following(given, tracks, facing, seconds)
     others = [
         t
         for t in tracks
         if t.is_source and max(t.strengths) >= 3 and not any(t is each for each in chosen)
     ][:RIVALS]
-    paths = np.reshape([*paths, *(track.path(seconds) for track in others)], (-1, seconds))
+    paths = np.reshape([*wanted, *(track.path(seconds) for track in others)], (-1, seconds))
 
     rows = np.round((mirrored(paths, facing) - first) / STEP).astype(int) % len(votes)
     cells = rows, np.arange(seconds)

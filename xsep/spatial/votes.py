@@ -101,7 +101,7 @@ def _fits(
     share = np.sqrt(power) / (np.sqrt(power).sum(axis=0) + np.float32(1e-30))
     heard *= np.sqrt(share)[..., None]
     if waves.shape[-1] > 8:
-        return sum(np.abs(h @ w.conj().T) ** 2 for h, w in zip(heard, waves, strict=True))
+        return (np.abs(heard @ waves.conj().swapaxes(1, 2)) ** 2).sum(axis=0)
     # With few microphones, one real product of outer products covers all the bins at once.
     return _outer(heard) @ _outer(waves).T
 
