@@ -121,7 +121,10 @@ class _Plan:
         per_block = int(self.block / self.along.step)
         return (per_block,) * (self.count - 1) + (self.along.size - per_block * (self.count - 1),)
 
-    def run(self, index: int, arrays: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
+    def run(
+        self, index: int, arrays: Sequence[np.ndarray], owned: bool = False
+    ) -> tuple[np.ndarray, ...]:
+        """One block's outputs. Arrays that are `owned` are copies already."""
         start = max(Fraction(0), index * self.block - self.halo)
         kernel = partial(self.kernel, start=float(start)) if self.locate else self.kernel
         keep: Any = np.newaxis
@@ -131,11 +134,13 @@ class _Plan:
             skip, length = first - int(start / self.along.step), last - first
             keep = slice(skip, skip + length)
         results = tuple(np.empty((*self.loop, *s, length), t) for s, t in self.outputs)
-        arrays = [np.broadcast_to(a, self.loop + a.shape[len(self.loop) :]) for a in arrays]
+        if self.loop:
+            arrays = [np.broadcast_to(a, self.loop + a.shape[len(self.loop) :]) for a in arrays]
         with threads.serial_blas():
             for position in np.ndindex(self.loop):
                 # Copies give kernels one memory layout, whatever the input's chunks were.
-                returned = kernel(*(np.array(a[position], order="C") for a in arrays))
+                copy = None if owned and not self.loop else True
+                returned = kernel(*(np.array(a[position], order="C", copy=copy) for a in arrays))
                 parts = returned if isinstance(returned, tuple) else (returned,)
                 for result, part in zip(results, parts, strict=True):
                     kept = np.asarray(part)[..., keep]
@@ -301,10 +306,10 @@ def _run_block(
     plan: _Plan, index: int, cuts: Sequence[list[slice] | None], *pieces: list[np.ndarray]
 ) -> tuple[np.ndarray, ...]:
     arrays = [
-        np.asarray(chunks[0])
+        np.array(chunks[0])
         if cut is None
         else np.concatenate([c[..., s] for c, s in zip(chunks, cut, strict=True)], axis=-1)
         for chunks, cut in zip(pieces, cuts, strict=True)
     ]
     with threads.alone():
-        return plan.run(index, arrays)
+        return plan.run(index, arrays, owned=True)

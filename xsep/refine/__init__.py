@@ -29,7 +29,8 @@ __all__ = [
     "ratio_masks",
     "signature_votes",
 ]
-_FRAMES = {"duration": 0.192, "overlap": 3}
+# At the usual rates a block is then 160 frames, which fills the kernels' vectors exactly.
+_FRAMES = {"duration": 0.1875, "overlap": 3}
 
 
 def pipeline(

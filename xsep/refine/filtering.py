@@ -15,7 +15,7 @@ from xsep.refine import model
 from xsep.refine.slab import Guess
 from xsep.spatial.manifold import Manifold, delayed, manifold, working
 
-ITERATIONS, BASES = 20, 56
+ITERATIONS, BASES = 16, 56
 _SILENT = 1e-10  # of the mean frame's power
 
 

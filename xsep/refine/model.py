@@ -41,33 +41,36 @@ def separate(
     images = np.empty((sources, channels, bins, frames), np.complex64)
     shares = np.empty((sources, bins, frames), np.float32)
 
-    def begin(
-        first: int, last: int, warming: int, activity: np.ndarray | None = None
-    ) -> list[Slab]:
+    def begin(first: int, last: int, start: Guess | np.ndarray) -> list[Slab]:
         edges = [*range(first, max(first + 1, last - _SLAB // 2), _SLAB), last]
-        slabs = threads.each(
+        return threads.each(
             lambda cut: Slab(slice(*cut), spectrum, hertz, start, variance, pull), pairwise(edges)
         )
-        if activity is not None:
-            variance[:-1, first:last] *= activity
-        if isinstance(start, Guess):
-            _relax(slabs, variance, pull, warming, sideways=0.5)
-        threads.each(Slab.learn_from_variances, slabs)
-        return slabs
 
     def finish(slabs: list[Slab], steps: int) -> None:
         _relax(slabs, variance, pull, steps, sideways=0.3)
         threads.each(lambda slab: slab.filter(images, shares), slabs)
 
-    split = int(np.searchsorted(hertz, _TREBLE, side="right"))
-    bass = begin(0, split, warming=4)
-    random = np.random.default_rng(seed)
-    _factorise(bass, variance[:, :split], pull, bases, iterations, random)
-    finish(bass, steps=3)
-    if split < bins:
-        # Who is speaking in the octave below says more about the treble than directions do.
-        activity = sources * (shares[:, split // 2 : split].mean(axis=1, keepdims=True) + 0.02)
-        finish(begin(split, bins, warming=1, activity=activity), steps=1)
+    treble, top = np.searchsorted(hertz, [_TREBLE, 2 * _TREBLE], side="right").tolist()
+    guessed = isinstance(start, Guess)
+    slabs = begin(0, treble, start)
+    _relax(slabs, variance, pull, steps=4 * guessed, sideways=0.5)
+    threads.each(Slab.learn_from_variances, slabs)
+    _factorise(slabs, variance[:, :treble], pull, bases, iterations, np.random.default_rng(seed))
+    finish(slabs, steps=3)
+    for first, last in ((treble, top), (top, bins)):
+        if first == last:
+            break
+        # Who sounds in the octave below says more here than directions do, and at the top, all.
+        activity = shares[:, first // 2 : first].mean(axis=1, keepdims=True)
+        if first == treble:
+            slabs = begin(first, last, start)
+            variance[:-1, first:last] *= sources * (activity + 0.02)
+            _relax(slabs, variance, pull, steps=int(guessed), sideways=0.5)
+        else:
+            slabs = begin(first, last, np.broadcast_to(activity, shares.shape))
+        threads.each(Slab.learn_from_variances, slabs)
+        finish(slabs, steps=1)
     return images, shares
 
 

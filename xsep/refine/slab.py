@@ -26,7 +26,10 @@ class Guess:
 
 
 class Slab:
-    """Works on its own `bins` of the model's `variance` (class, frequency, frame) and `pull`."""
+    """Works on its own `bins` of the model's `variance` (class, frequency, frame) and `pull`.
+
+    One that starts from masks has no spatial covariances until it has learned them.
+    """
 
     def __init__(
         self,
@@ -49,7 +52,6 @@ class Slab:
             self._root = _root(_guessed(start.steering[bins], start.diffuse[bins], trusted))
             variance[:-1, bins] = self._power / sources
         else:
-            self._root = _root(np.zeros((len(z), sources + 1, z.shape[1], z.shape[1])))
             variance[:-1, bins] = self._power * (start[:, bins] + 0.02)
         # Noise starts a little above the quietest tenth; any higher, it would take held notes.
         quiet = z.shape[2] // 10
