@@ -1,6 +1,9 @@
 """The subcommands and their options. The work is in a module for each, imported when it runs."""
 
+import gc
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -49,6 +52,17 @@ def _options(
     ] = False,
 ) -> None:
     pass  # typer needs a callback to hang the options of the command itself on
+
+
+@contextmanager
+def _loading() -> Iterator[None]:
+    """Imports make many objects and no garbage: spare the collector them, now and at exit."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _numbers(text: str | None, flag: str, example: str) -> list[float] | None:
@@ -133,7 +147,8 @@ def separate(
         "f0": _numbers(f0, "--f0", "110,220"),
         "dereverberate": dereverberate,
     }
-    from xsep.cli import separating
+    with _loading():
+        from xsep.cli import separating
     from xsep.cli.inputs import gather
 
     settings |= separating.load(sofa, sofa_mirrored, models)
