@@ -30,3 +30,14 @@ def _own_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XSEP_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(autouse=True)
+def _no_stray_cluster(request):
+    """A Client left by the cluster tests would take later tests' work, and never finish it."""
+    import dask
+
+    with dask.config.set(
+        {} if request.path.name == "test_cluster.py" else {"scheduler": "threads"}
+    ):
+        yield
