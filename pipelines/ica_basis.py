@@ -179,7 +179,9 @@ def nmf_tables(data: Path | None, out: Path) -> Iterator[str]:
         for pair, nmf in zip(pairs, grid, strict=True):
             truth, models = references(pair), [model(kind, "ica") for kind in pair]
             paper, default = (separated(truth, models, RATE, refine) for refine in (False, True))
-            ours = gain(default, truth), snr_sum(default, truth)
+            masked = ica_basis.pipeline(models=models).set("repeats", threshold=np.inf)
+            alone = masked.run(xsep.from_numpy(truth.sum(axis=0), RATE))["sources"].values
+            ours = gain(alone, truth), gain(default, truth), snr_sum(default, truth)
             scores.append([gain(paper, truth), nmf[best], nmf.max(), *ours])
         names = [*map(title, pairs), "**mean**"]
         rows = [[n, *r] for n, r in zip(names, [*scores, np.mean(scores, axis=0)], strict=True)]
@@ -189,8 +191,9 @@ def nmf_tables(data: Path | None, out: Path) -> Iterator[str]:
             f"{'the same' if same_speakers else 'other'} speakers. NMF's best of {grid.shape[1]} "
             f"settings: {', '.join(f'{name} {value}' for name, value in settings)}.\n"
         )
-        header = ["mixture", "paper's method", "NMF", "NMF, tuned for each pair", "default"]
-        yield corpus.table([*header, "default's SNR sum"], rows)
+        header = ["mixture", "paper's method", "NMF", "NMF, tuned for each pair"]
+        header += ["default, no `repeats`", "default", "default's SNR sum"]
+        yield corpus.table(header, rows)
 
 
 def harder_tables(data: Path | None, out: Path) -> Iterator[str]:

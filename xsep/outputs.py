@@ -9,6 +9,11 @@ from xsep.labels import Labels, timeline
 _PLACE = ("azimuth", "elevation", "level_difference", "delay")
 
 
+def first_channel(array: xr.DataArray) -> xr.DataArray:
+    """`array` at the reference microphone, without the dim `mic`."""
+    return array.isel(mic=0, drop=True, missing_dims="ignore")
+
+
 def outputs(
     recording: xr.DataArray, estimates: xr.DataArray, located: xr.Dataset | None = None
 ) -> xr.Dataset:
@@ -19,24 +24,29 @@ def outputs(
     place, such as its `azimuth`, becomes a coordinate of the sources.
     """
     keeps_channels = "mic" in estimates.dims
-    mixture = recording if keeps_channels else recording.isel(mic=0, drop=True)
-    dims = "mic time" if keeps_channels else "time"
-    residual = blocks.apply(
-        _remainder,
-        (mixture, dims),
-        (estimates, f"source {dims}"),
-        out=Labels("residual", axes=(recording.mic,) if keeps_channels else ()),
-        along=timeline(recording),
-    )
+    residual = remainder(recording if keeps_channels else first_channel(recording), estimates)
+    residual = residual.assign_attrs(long_name="residual")
     separated = estimates.assign_attrs(long_name="separated source", units="1")
     variables = {"sources": separated, "residual": residual}
     if keeps_channels:
-        variables = {name: array.isel(mic=0, drop=True) for name, array in variables.items()}
+        variables = {name: first_channel(array) for name, array in variables.items()}
         variables |= {"images": separated, "residual_image": residual}
     known = {} if located is None else located.variables
     coords = {name: known[name] for name in _PLACE if name in known}
     return xr.Dataset(variables).assign_coords(coords)
 
 
-def _remainder(mixture: np.ndarray, estimates: np.ndarray) -> np.ndarray:
-    return mixture - estimates.sum(axis=0)
+def remainder(signal: xr.DataArray, parts: xr.DataArray) -> xr.DataArray:
+    """What is left of `signal` (..., time) without `parts`, which may also have a dim `source`."""
+    dims = "mic time" if "mic" in signal.dims else "time"
+    return blocks.apply(
+        _subtract,
+        (signal, dims),
+        (parts, f"source {dims}" if "source" in parts.dims else dims),
+        out=Labels("remainder", axes=(signal["mic"],) if "mic" in signal.dims else ()),
+        along=timeline(signal),
+    )
+
+
+def _subtract(signal: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    return signal - parts.reshape(-1, *signal.shape).sum(axis=0)

@@ -1,6 +1,7 @@
 """The speed of ica-basis beside its targets, on synthetic sounds."""
 
 from functools import partial
+from itertools import product
 
 import xsep
 from pipelines import corpus
@@ -8,7 +9,8 @@ from tests.benchmarks import measure
 from xsep.methods import ica_basis
 from xsep.scenes import melody, voice
 
-SECONDS = 20
+SECONDS = (8, 60)
+FORMS = {"the paper's method": False, "the default": True}
 
 
 def main():
@@ -19,13 +21,12 @@ def main():
             *(measure.timed(partial(ica_basis.learn, e)) for e in examples), strict=True
         )
         rows.append([f"learning from a minute at {rate} Hz", f"{max(walls):.1f} s", "under 30 s"])
-        mixture = xsep.from_numpy(
-            voice(SECONDS, rate, seed=1) + melody(SECONDS, rate, seed=1), rate
-        )
-        for name, refine in (("the paper's method", False), ("the default", True)):
+        for (name, refine), seconds in product(FORMS.items(), SECONDS):
+            mixture = voice(seconds, rate, seed=1) + melody(seconds, rate, seed=1)
             pipeline = ica_basis.pipeline(models=models, refine=refine)
-            speed = SECONDS / measure.seconds(partial(pipeline.run, mixture))
-            rows.append([f"{name}, two sources at {rate} Hz", f"{speed:.1f}× real time", target])
+            speed = seconds / measure.seconds(partial(pipeline.run, xsep.from_numpy(mixture, rate)))
+            task = f"{name}, two sources, {seconds} s at {rate} Hz"
+            rows.append([task, f"{speed:.1f}× real time", target])
     print(corpus.table(["task", "measured", "target"], rows))
     print(measure.machine())
 

@@ -13,14 +13,10 @@ from xsep.methods import ica_basis
 VERSION_1 = {
     "filters": (["basis", "lag"], np.eye(4, dtype="<f4")),
     "exponent": (["basis"], np.full(4, 0.5, "<f4")),
-    "exemplars": (["exemplar", "context", "band"], np.arange(24, dtype="<f4").reshape(2, 3, 4)),
-    "long_exemplars": (["exemplar", "long_band"], np.arange(6, dtype="<f4").reshape(2, 3)),
-    "long_band": (["long_band"], np.array([0.0, 1500, 3000])),
+    "examples": (["example"], np.sin(np.arange(900, dtype="<f4"))),
+    "example_rate": ([], np.array(16000, "<i8")),
     "basis": (["basis"], np.arange(4, dtype="<i8")),
     "lag": (["lag"], np.arange(4) / 8000),
-    "exemplar": (["exemplar"], np.arange(2, dtype="<i8")),
-    "context": (["context"], np.array([-0.096, 0, 0.096])),
-    "band": (["band"], np.array([0.0, 1000, 2000, 3000])),
     "sample_rate": ([], np.array(8000, "<i8")),
 }
 
@@ -71,7 +67,8 @@ def test_version_1_opens_and_separates(tmp_path, noise, refine):
         assert list(opened[name].dims) == dims
         np.testing.assert_array_equal(opened[name], values)
     result = ica_basis.pipeline(models=[opened, opened], refine=refine).run(noise)
-    np.testing.assert_allclose(result.sources, np.tile(noise / 2, (2, 1)), atol=1e-3)
+    np.testing.assert_allclose(result.sources.sum("source"), noise[0], atol=1e-3)
+    np.testing.assert_allclose(result.sources.std("time"), 0.5, atol=0.05)
 
 
 def test_what_is_written_is_version_1(tmp_path, model):

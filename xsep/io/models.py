@@ -11,17 +11,15 @@ import numpy as np
 import xarray as xr
 
 from xsep.errors import XsepError
+from xsep.limits import MIN_SAMPLE_RATE
 
 FORMAT = "xsep-model"
 FORMAT_VERSION = 1
 _DIMS = {
     "filters": ("basis", "lag"),
     "exponent": ("basis",),
-    "exemplars": ("exemplar", "context", "band"),
-    "long_exemplars": ("exemplar", "long_band"),
-    "context": ("context",),
-    "long_band": ("long_band",),
-    "band": ("band",),
+    "examples": ("example",),
+    "example_rate": (),
     "sample_rate": (),
 }
 Location = str | os.PathLike[str]
@@ -48,10 +46,9 @@ def _fault(model: xr.Dataset) -> str | None:
         "filters": model["filters"].any(),
         "exponent": (model["exponent"] > 0).all(),
         "sample_rate": model["sample_rate"] >= 1,
+        "example_rate": model["example_rate"] >= MIN_SAMPLE_RATE,
+        "examples": model["examples"].any(),
     }
-    for name, band in (("exemplars", "band"), ("long_exemplars", "long_band")):
-        in_range[name] = (model[name] >= 0).all() & model[name].any()
-        in_range[band] = model.sizes[band] > 1 and (np.diff(model[band]) > 0).all()
     return next((f"its {name} cannot be right" for name, ok in in_range.items() if not ok), None)
 
 

@@ -56,13 +56,14 @@ def hop_for(seconds: float, sample_rate: int) -> int:
     return 2 * scipy.fft.next_fast_len(max(1, round(seconds * sample_rate / 2)), real=True)
 
 
-def _hann(window: int) -> np.ndarray:
+def hann(window: int) -> np.ndarray:
+    """The periodic Hann window, which sums to one at an overlap of half."""
     return (np.sin(np.pi * np.arange(window) / window) ** 2).astype(np.float32)
 
 
 def analyse(samples: np.ndarray, window: int, hop: int) -> np.ndarray:
     """`stft` on plain arrays: (..., time) to (..., frequency, frame)."""
-    windowed = frames(samples, window, hop) * _hann(window)
+    windowed = frames(samples, window, hop) * hann(window)
     return scipy.fft.rfft(windowed, workers=threads.available()).swapaxes(-1, -2)
 
 
@@ -70,7 +71,7 @@ def synthesise(spectrum: np.ndarray, hop: int) -> np.ndarray:
     """`istft` on plain arrays. The signal runs to the last frame's centre."""
     pieces = scipy.fft.irfft(spectrum.swapaxes(-1, -2), workers=threads.available())
     count, window = pieces.shape[-2:]
-    pieces *= _hann(window)
-    weight = overlap_add(np.broadcast_to(_hann(window) ** 2, (count, window)), hop)
+    pieces *= hann(window)
+    weight = overlap_add(np.broadcast_to(hann(window) ** 2, (count, window)), hop)
     length = (count - 1) * hop
     return overlap_add(pieces, hop)[..., :length] / weight[:length]

@@ -5,25 +5,23 @@ from collections.abc import Sequence
 import xarray as xr
 
 from xsep.errors import XsepError, warn
-from xsep.methods.ica_basis.bands import FRAME_SECONDS, LONG_FRAME_SECONDS, band_magnitude
+from xsep.methods.ica_basis.bands import PASSBAND, band_magnitude
 from xsep.methods.ica_basis.decomposition import source_magnitude
 from xsep.methods.ica_basis.inference import estimate_gains, most_likely_sources
 from xsep.methods.ica_basis.learning import learn
-from xsep.methods.ica_basis.library import checked_models, stack_bases, stack_templates
-from xsep.methods.ica_basis.masking import average, full_band, wiener_sources
+from xsep.methods.ica_basis.library import checked_models, stack_bases
+from xsep.methods.ica_basis.masking import add, consensus, full_band, wiener_sources
+from xsep.methods.ica_basis.network import network_shares, train_network
+from xsep.methods.ica_basis.repeats import repeated_sounds
 from xsep.methods.ica_basis.selection import choose_models, model_fit, named_outputs
-from xsep.pipeline import Pipeline, step
+from xsep.methods.ica_basis.templates import stack_templates
+from xsep.outputs import first_channel, remainder
+from xsep.pipeline import Pipeline, Step, step
 from xsep.transforms import resample, stft
 
-__all__ = [
-    "estimate_gains",
-    "learn",
-    "model_fit",
-    "most_likely_sources",
-    "pipeline",
-    "source_magnitude",
-    "wiener_sources",
-]
+__all__ = ["learn", "pipeline"]
+
+_LITERAL_FIT = {"iterations": 30, "adaptations": 10, "sparsity": 0.01, "sequence": 0.03}
 
 
 def pipeline(
@@ -32,7 +30,7 @@ def pipeline(
     """Split the first channel among `models`, in their order, named by the coordinate `model`.
 
     With fewer `sources` than models, those that fit best are used. `refine=False` is the paper's
-    method; the default fits spectral templates, with weights that change, at two frame lengths.
+    method; the default subtracts repeats, and lets templates and a small network vote on the rest.
     """
     models = checked_models(models)
     if sources is not None and sources not in range(1, len(models) + 1):
@@ -43,40 +41,18 @@ def pipeline(
     if count == 1:
         warn("one source must explain the whole recording; give a model of each other sound too")
     choosing = count < len(models)
-    top = min(float(model["band"][-1]) for model in models)
+    top = PASSBAND * min(int(model["example_rate"]) for model in models)
 
     steps = [step("channel", first_channel, "recording")]
-    if refine:
-        spacing = 1 / LONG_FRAME_SECONDS
-        steps += [
-            step("long_spectrum", stft, "channel", duration=LONG_FRAME_SECONDS),
-            step("long_magnitude", band_magnitude, "long_spectrum", top=top, spacing=spacing),
-        ]
-    if refine or choosing:
-        steps += [
-            step("spectrum", stft, "channel", duration=FRAME_SECONDS),
-            step("magnitude", band_magnitude, "spectrum", top=top),
-        ]
     if choosing:
-        steps.append(step("fit", model_fit, "magnitude", models=models))
+        steps += [
+            step("channel_spectrum", stft, "channel", duration=0.256),
+            step("channel_magnitude", band_magnitude, "channel_spectrum", top=top),
+            step("fit", model_fit, "channel_magnitude", models=models),
+        ]
     steps.append(step("choice", choose_models, *["fit"] * choosing, models=models, sources=count))
     if refine:
-        long = {"models": models, "long": True, "count": 1200}
-        steps += [
-            step("long_templates", stack_templates, "chosen", "long_magnitude", **long),
-            step(
-                "long_source_magnitude",
-                source_magnitude,
-                "long_magnitude",
-                "long_templates",
-                discount=0.15,
-            ),
-            step("long_estimates", wiener_sources, "long_spectrum", "long_source_magnitude"),
-            step("templates", stack_templates, "chosen", "magnitude", models=models),
-            step("source_magnitude", source_magnitude, "magnitude", "templates"),
-            step("short_estimates", wiener_sources, "spectrum", "source_magnitude"),
-            step("estimates", average, "short_estimates", "long_estimates"),
-        ]
+        steps += _refined(models, top)
     else:
         rate = _common_rate(models)
         steps += [
@@ -89,9 +65,34 @@ def pipeline(
     return Pipeline(*steps, step("outputs", named_outputs, "recording", "estimates", "model"))
 
 
-def first_channel(recording: xr.DataArray) -> xr.DataArray:
-    """The one channel (time,) that the method hears."""
-    return recording.isel(mic=0, drop=True)
+def _refined(models: Sequence[xr.Dataset], top: float) -> list[Step]:
+    voters = "literal_estimates", "transposed_estimates", "network_estimates"
+    # The network's short frames cannot resolve bass notes.
+    weights = {"weights": (0.45, 0.2, 0.7), "bass_weights": (0.85, 0.2, 0.3)}
+    return [
+        step("repeats", repeated_sounds, "channel", "chosen", models=models),
+        step("novel", remainder, "channel", "repeats"),
+        step("spectrum", stft, "novel", duration=0.256),
+        step("magnitude", band_magnitude, "spectrum", top=top),
+        *_template_steps("literal", {"models": models}, **_LITERAL_FIT),
+        *_template_steps("transposed", {"models": models, "count": 300, "transposed": 500}),
+        step("short_spectrum", stft, "novel", duration=0.128),
+        step("short_magnitude", band_magnitude, "short_spectrum", top=top),
+        step("network", train_network, "chosen", "short_magnitude", models=models),
+        step("shares", network_shares, "short_magnitude", "network"),
+        step("network_estimates", wiener_sources, "short_spectrum", "shares", exponent=1.0),
+        step("consensus", consensus, "novel", *voters, **weights),
+        step("estimates", add, "repeats", "consensus"),
+    ]
+
+
+def _template_steps(name: str, made: dict[str, object], **fit: float) -> list[Step]:
+    templates, magnitude = f"{name}_templates", f"{name}_magnitude"
+    return [
+        step(templates, stack_templates, "chosen", "magnitude", **made),
+        step(magnitude, source_magnitude, "magnitude", templates, **fit),
+        step(f"{name}_estimates", wiener_sources, "spectrum", magnitude),
+    ]
 
 
 def _common_rate(models: Sequence[xr.Dataset]) -> int:

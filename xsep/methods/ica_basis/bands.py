@@ -7,39 +7,39 @@ import xarray as xr
 
 from xsep import blocks
 from xsep.labels import Labels, axis, timeline
+from xsep.transforms.fourier import analyse, hop_for
+from xsep.transforms.interpolation import interpolate
 
-FRAME_SECONDS = 0.128
-LONG_FRAME_SECONDS = 0.256
-_KNEE = 192  # bands one FFT bin wide; from there on, each is wider than the last
-_HIGHEST = 16000.0  # Hz
-_PASSBAND = 0.46  # of the sample rate; above it lies the slope of an anti-aliasing filter
+PASSBAND = 0.46  # of the sample rate; above it lies the slope of an anti-aliasing filter
+_KNEE = 400  # bands one FFT bin wide; from there on, each is wider than the last
 
 
-def band_magnitude(
-    spectrum: xr.DataArray, *, top: float = _HIGHEST, spacing: float = 1 / FRAME_SECONDS
-) -> xr.DataArray:
-    """The RMS (band, frame) of `spectrum` in each band up to `top` Hz that its rate can hold.
-
-    The lowest bands lie `spacing` Hz apart.
-    """
-    grid = timeline(spectrum)
-    number = np.arange(5 * _KNEE)
-    centres = np.minimum(number, _KNEE) * (1 + 1 / _KNEE) ** np.maximum(0, number - _KNEE)
-    centres *= spacing
-    centres = centres[centres <= min(top + 1e-6, _PASSBAND * grid.sample_rate)]
+def band_magnitude(spectrum: xr.DataArray, *, top: float) -> xr.DataArray:
+    """The RMS (band, frame) of `spectrum` in each band up to `top` Hz that its rate can hold."""
+    grid, bins = timeline(spectrum), spectrum["frequency"].values
+    number = np.arange(len(bins))
+    steps = np.minimum(number, _KNEE) * (1 + 1 / _KNEE) ** np.clip(number - _KNEE, 0, 9 * _KNEE)
+    centres = steps * bins[1]
+    centres = centres[centres <= min(top, PASSBAND * grid.sample_rate)]
     return blocks.apply(
-        partial(_pool, bins=spectrum["frequency"].values, centres=centres),
+        partial(_magnitude, bins=bins, bands=centres),
         (spectrum, "frequency frame"),
         out=Labels("band magnitude", axes=(axis("band", centres, "band centre", "Hz"),)),
         along=grid,
     )
 
 
-def _pool(spectrum: np.ndarray, bins: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    edges, below = _edges(centres), np.zeros((len(bins) + 1, spectrum.shape[1]))
-    np.cumsum(np.square(abs(spectrum), dtype=float), axis=0, out=below[1:])
-    power = np.diff(interpolate(below, _edges(bins), edges), axis=0)
-    return np.sqrt(np.maximum(power, 0) * (bins[1] / np.diff(edges))[:, None]) / (len(bins) - 1)
+def _magnitude(spectrum: np.ndarray, bins: np.ndarray, bands: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(pool(np.square(abs(spectrum), dtype=float), bins, bands), 0))
+
+
+def pool(power: np.ndarray, bins: np.ndarray, bands: np.ndarray) -> np.ndarray:
+    """The mean (..., band, frame) of `power` (..., frequency, frame), on one scale at any rate."""
+    edges = _edges(bands)
+    below = np.zeros((*power.shape[:-2], len(bins) + 1, power.shape[-1]))
+    np.cumsum(power, axis=-2, out=below[..., 1:, :])
+    within = np.diff(interpolate(below, _edges(bins), edges), axis=-2)
+    return within * (bins[1] / np.diff(edges) / (len(bins) - 1) ** 2)[:, None]
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:
@@ -47,30 +47,7 @@ def _edges(centres: np.ndarray) -> np.ndarray:
     return (padded[1:] + padded[:-1]) / 2
 
 
-def interpolate(values: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """`values` (..., frequency, any) at the frequencies `new`, held level past the ends."""
-    position = np.interp(new, old, np.arange(len(old)))
-    below = np.minimum(position.astype(int), len(old) - 2)
-    part = (position - below).astype(values.dtype)[:, None]
-    return values[..., below, :] * (1 - part) + values[..., below + 1, :] * part
-
-
-def with_context(magnitude: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """(context, band, frame): for each frame, those that lie `offsets` frames from it."""
-    reach, frames = abs(offsets).max(), magnitude.shape[-1]
-    padded = np.pad(magnitude, ((0, 0), (reach, reach)))
-    return np.stack([padded[:, first : first + frames] for first in offsets + reach])
-
-
-def without_context(patches: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """(band, frame): the sum of what every patch (context, band, frame) says of each frame."""
-    reach, (_, bands, frames) = abs(offsets).max(), patches.shape
-    summed = np.zeros((bands, frames + 2 * reach), patches.dtype)
-    for first, patch in zip(offsets + reach, patches, strict=True):
-        summed[:, first : first + frames] += patch
-    return summed[:, reach : reach + frames]
-
-
-def frame_offsets(context: np.ndarray, magnitude: xr.DataArray) -> np.ndarray:
-    """The seconds `context` as whole frames of `magnitude`."""
-    return np.round(context / float(timeline(magnitude).step)).astype(int)
+def spectra(samples: np.ndarray, sample_rate: int, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """The STFT of plain `samples` in frames `step` seconds apart, and its frequencies."""
+    hop = hop_for(step, sample_rate)
+    return analyse(samples, 4 * hop, hop), np.fft.rfftfreq(4 * hop, 1 / sample_rate)

@@ -1,56 +1,59 @@
 """Explaining a spectrogram as a sparse sum of each source's templates.
 
 The fit is by the multiplicative updates of Lee and Seung (2001) for the Kullback-Leibler
-divergence, on patches of several frames (Gemmeke, Virtanen and Hurmalainen, 2011).
+divergence, taken two steps at a time, under priors on the weights.
 """
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from xsep import blocks
+from xsep import blocks, threads
 from xsep.errors import XsepError
 from xsep.labels import Labels, timeline
-from xsep.methods.ica_basis.bands import frame_offsets, with_context, without_context
 
 _TINY = np.float32(1e-12)  # also keeps weights clear of denormal numbers, which are slow
+_REACH = 4  # frames each way over which templates are expected to follow in their own order
+_STIFFNESS = 4.0  # the prior of a template's shape, in units of its average evidence
+_EMPHASIS = 0.2  # slight whitening gives quiet bands a say; more costs accuracy in the loud ones
+
+
+@dataclass(frozen=True)
+class _Settings:
+    iterations: int
+    adaptations: int
+    sparsity: float
+    sequence: float
+    discount: float
 
 
 def source_magnitude(
     magnitude: xr.DataArray,
     templates: xr.DataArray,
     *,
-    iterations: int = 24,
-    sparsity: float = 0.05,
-    discount: float = 0.08,
-    adaptations: int = 3,
-    stiffness: float = 10.0,
+    iterations: int = 20,
+    adaptations: int = 7,
+    sparsity: float = 0.04,
+    sequence: float = 0.05,
+    discount: float = 0.12,
 ) -> xr.DataArray:
     """Each source's part (source, band, frame) of `magnitude`, as its `templates` explain it.
 
-    Each of the `iterations` raises the weights to the power 1 + `sparsity`, so that a few templates
-    explain a frame, and takes the share `discount` from transposed ones, so that a sound heard in
-    training is preferred. The last `adaptations` also bend the templates towards the ten seconds at
-    hand, held back by a prior worth `stiffness` times the evidence that a template has on average.
+    Each of the `iterations` applies three priors, with strengths from 0 to 1. They prefer a few
+    templates in a frame (`sparsity`), templates in the order in which they were heard (`sequence`),
+    and templates that are not transposed (`discount`). The last `adaptations` also bend the
+    templates towards the ten seconds at hand.
     """
-    if iterations < 1 or not (0 <= sparsity <= 1 and 0 <= discount < 1 and stiffness > 0):
-        raise XsepError("iterations and stiffness must be positive; sparsity and discount 0 to 1")
+    if iterations < 1 or not all(0 <= each < 1 for each in (sparsity, sequence, discount)):
+        raise XsepError("iterations must be positive, and the strength of each prior 0 to 1")
     shifts = np.asarray(templates.coords.get("transposition", np.zeros(templates.shape[-1])))
-    favour = np.where(shifts, 1 - discount, 1).astype(np.float32)
-    offsets = frame_offsets(templates["context"].values, magnitude)
+    settings = _Settings(iterations, adaptations, sparsity, sequence, discount)
     return blocks.apply(
-        partial(
-            _decompose,
-            offsets=offsets,
-            favour=favour,
-            iterations=iterations,
-            sparsity=sparsity,
-            adaptations=adaptations,
-            stiffness=stiffness,
-        ),
+        partial(_decompose, shifts=shifts, settings=settings),
         (magnitude, "band frame"),
-        (templates, "source context band template"),
+        (templates, "source band template"),
         out=Labels("source magnitude", axes=(templates["source"], magnitude["band"])),
         along=timeline(magnitude),
         halo=0.25,
@@ -58,39 +61,45 @@ def source_magnitude(
 
 
 def _decompose(
-    magnitude: np.ndarray,
-    templates: np.ndarray,
-    offsets: np.ndarray,
-    favour: np.ndarray,
-    iterations: int,
-    sparsity: float,
-    adaptations: int,
-    stiffness: float,
+    magnitude: np.ndarray, templates: np.ndarray, shifts: np.ndarray, settings: _Settings
 ) -> np.ndarray:
-    sources, contexts, bands, _ = templates.shape
     level = magnitude.mean(dtype=float)
     if level < 1e-30:
-        return np.zeros((sources, *magnitude.shape), np.float32)
+        return np.zeros((len(templates), *magnitude.shape), np.float32)
     magnitude = magnitude / np.float32(level)
-    # Slight whitening gives quiet bands a say; more of it costs accuracy in the loud ones.
-    emphasis = (magnitude.mean(axis=1, keepdims=True) + np.float32(1e-2)) ** -0.1
-    patches = with_context(magnitude * emphasis, offsets).reshape(contexts * bands, -1) + 1e-6
-    atoms = np.concatenate(templates * emphasis, axis=-1).reshape(contexts * bands, -1)
-    atoms = atoms / (atoms.sum(axis=0) + 1e-30) + _TINY
-    prior = atoms * np.float32(stiffness * patches.sum() / atoms.shape[1])
-    totals = patches.sum(axis=0)
-    weights = np.ones((atoms.shape[1], patches.shape[1]), np.float32)
-    for remaining in reversed(range(iterations)):
-        weights *= atoms.T @ (patches / (atoms @ weights))
-        weights *= np.tile(favour, sources)[:, None]
-        weights **= np.float32(1 + sparsity)
-        weights *= totals / weights.sum(axis=0)
+    emphasis = (magnitude.mean(axis=1, keepdims=True) + np.float32(1e-2)) ** -_EMPHASIS
+    target = magnitude * emphasis + 1e-6
+    owner, number = np.nonzero(templates.any(axis=1))
+    atoms = np.ascontiguousarray(templates[owner, :, number].T) * emphasis
+    atoms = atoms / atoms.sum(axis=0) + _TINY
+    shape_prior = atoms * np.float32(_STIFFNESS * target.sum() / len(owner))
+    favour = np.where(shifts[number], 1 - settings.discount, 1).astype(np.float32)[:, None]
+    weights = np.outer(1 / np.bincount(owner)[owner], target.sum(axis=0)).astype(np.float32)
+    # A fixed split, so that rounding does not depend on the number of threads.
+    halves = slice(target.shape[1] // 2), slice(target.shape[1] // 2, None)
+    for remaining in reversed(range(settings.iterations)):
+        threads.each(partial(_update, target, atoms, weights), halves)
+        prior = settings.sparsity * np.log(weights) + settings.sequence * np.log(_in_order(weights))
+        weights *= favour * np.exp(prior)
+        weights *= target.sum(axis=0) / weights.sum(axis=0)
         weights += _TINY
-        if remaining < adaptations:
-            atoms = atoms * (patches / (atoms @ weights) @ weights.T) + prior
+        if remaining < settings.adaptations:
+            atoms = atoms * (target / (atoms @ weights) @ weights.T) + shape_prior
             atoms /= atoms.sum(axis=0)
-    parts = [
-        without_context((own @ weight).reshape(contexts, bands, -1), offsets)
-        for own, weight in zip(np.hsplit(atoms, sources), np.vsplit(weights, sources), strict=True)
-    ]
-    return np.stack(parts) * (np.float32(level / contexts) / emphasis)
+    parts = [atoms[:, owner == each] @ weights[owner == each] for each in range(len(templates))]
+    return np.stack(parts) * (np.float32(level) / emphasis)
+
+
+def _update(target: np.ndarray, atoms: np.ndarray, weights: np.ndarray, frames: slice) -> None:
+    part = weights[:, frames]
+    part *= np.square(atoms.T @ (target[:, frames] / (atoms @ part)))
+    part += _TINY
+
+
+def _in_order(weights: np.ndarray) -> np.ndarray:
+    """The sum of each weight (template, frame) and those just before and after it in both."""
+    summed = weights.copy()
+    for lag in range(1, _REACH + 1):
+        summed[lag:, lag:] += weights[:-lag, :-lag]
+        summed[:-lag, :-lag] += weights[lag:, lag:]
+    return summed

@@ -19,7 +19,7 @@ from xsep.labels import Labels, timeline
 from xsep.methods.ica_basis.ascent import ascend
 from xsep.methods.ica_basis.density import log_density, steepness
 
-_SMOOTHING = 0.3  # of a coefficient's deviation
+_SMOOTHING = 0.5  # of a coefficient's deviation
 _BATCH = 1024  # windows at a time, which stay in the processor's cache
 
 
@@ -71,7 +71,7 @@ def most_likely_sources(
     bases: xr.Dataset,
     gains: xr.DataArray,
     *,
-    iterations: int = 12,
+    iterations: int = 8,
     smoothing: float = _SMOOTHING,
 ) -> xr.DataArray:
     """Sources (source, time) that sum to `mixture`, after `iterations` steps up their likelihood.

@@ -8,21 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
 
 from xsep import threads
 from xsep.errors import XsepError, warn
 from xsep.labels import Labels, Timeline, axis, timeline
 from xsep.limits import MIN_SAMPLE_RATE
-from xsep.methods.ica_basis.bands import (
-    FRAME_SECONDS,
-    LONG_FRAME_SECONDS,
-    band_magnitude,
-    frame_offsets,
-    with_context,
-)
 from xsep.methods.ica_basis.bases import BASES
 from xsep.methods.ica_basis.density import fit_density
-from xsep.transforms import resample, stft
+from xsep.outputs import first_channel
+from xsep.transforms import resample
 
 _MOST_SECONDS = 600.0
 _LEAST_SECONDS = 1.0
@@ -30,9 +25,11 @@ _EXCERPT_SECONDS = 10.0
 _SILENT = 1e-7  # RMS, below the last bit of 24
 _LENGTHS = range(4, 257)  # of a basis, in samples; learning costs their square
 _WINDOWS_PER_TAP = 500
-_FLOOR = 0.1  # white noise under the windows, so that no filter trusts a band to stay empty
-_EXEMPLARS = 600
-_CONTEXT = np.array([-0.096, 0.0, 0.096])  # s
+_FLOOR = 0.3  # white noise under the windows, so that no filter trusts a band to stay empty
+_EXAMPLE_SECONDS = 60.0
+_EXAMPLE_RATE = 32000  # Hz, at most
+_PIECE_SECONDS = 2.0
+_QUIET = 1e-3  # RMS at unit power
 
 
 def learn(
@@ -48,8 +45,7 @@ def learn(
 
     It holds the paper's `filters` (basis, lag), of the kind `basis` (ica, pca, dct or gabor) and
     `duration` seconds long at `sample_rate` Hz, with the `exponent` of each one's density; and the
-    default's `exemplars` (exemplar, context, band) and `long_exemplars` (exemplar, long_band),
-    which span the recordings' common bandwidth.
+    default's `examples`, up to a minute of the audio itself at `example_rate` Hz.
     Of long audio, ten minutes are read, in evenly spread excerpts.
 
     >>> import xsep
@@ -68,11 +64,8 @@ def learn(
             f"{_LENGTHS[0]} to {_LENGTHS[-1]}; change the rate (the default method hears the whole "
             "band at any rate) or the duration"
         )
-    signals, magnitudes, long_magnitudes = [], [], []
-    for excerpt in _excerpts(recordings):
-        signals.append(resample(excerpt, sample_rate=sample_rate).values)
-        magnitudes.append(_magnitude(excerpt, FRAME_SECONDS))
-        long_magnitudes.append(_magnitude(excerpt, LONG_FRAME_SECONDS))
+    excerpts = list(_excerpts(recordings, max(sample_rate, _EXAMPLE_RATE)))
+    signals = [resample(excerpt, sample_rate=sample_rate).values for excerpt in excerpts]
     seconds = sum(_sounding_seconds(signal, sample_rate) for signal in signals)
     if seconds < _LEAST_SECONDS:
         found = f"has only {seconds:.2f} s of sound" if seconds else "is silent"
@@ -80,10 +73,12 @@ def learn(
             f"the training audio {found} in its first channel; give at least "
             f"{_LEAST_SECONDS:g} s, and better 20 s or more"
         )
-    if (lowest := min(int(each["sample_rate"]) for each in magnitudes)) < sample_rate:
+    if (lowest := min(int(each["sample_rate"]) for each in excerpts)) < sample_rate:
         warn(f"training audio at {lowest} Hz teaches a {sample_rate} Hz basis only its low band")
 
-    windows = _windows(signals, taps, np.random.default_rng(seed))
+    windows = _windows(
+        [_evened(each, sample_rate) for each in signals], taps, np.random.default_rng(seed)
+    )
     with threads.serial_blas():
         filters = BASES[basis](windows)
         deviation, exponent = fit_density(filters.astype(np.float32) @ windows)
@@ -91,12 +86,10 @@ def learn(
     order = np.argsort(abs(np.fft.rfft(filters, 8 * taps)).argmax(axis=-1), kind="stable")
     number = axis("basis", np.arange(taps), "basis function")
     lag = axis("lag", np.arange(taps) / sample_rate, "lag", "s")
-    long_exemplars = _exemplars(long_magnitudes, np.zeros(1)).squeeze("context", drop=True)
     variables = {
         "filters": Labels("basis filter", axes=(number, lag)).attach(filters[order]),
         "exponent": Labels("density exponent", axes=(number,)).attach(exponent[order]),
-        "exemplars": _exemplars(magnitudes, _CONTEXT),
-        "long_exemplars": long_exemplars.rename(band="long_band"),
+        "examples": _examples(excerpts, min(lowest, _EXAMPLE_RATE)),
     }
     attrs = {"kind": basis, "training_seconds": round(seconds, 2)}
     model = xr.Dataset(variables, attrs=attrs | ({"name": name} if name else {}))
@@ -104,12 +97,14 @@ def learn(
     return model.astype(np.float32).assign_coords(sample_rate=rate.variable)
 
 
-def _excerpts(recordings: xr.DataArray | Sequence[xr.DataArray]) -> Iterator[xr.DataArray]:
-    """Stretches (time,) in memory, with each recording brought to unit power."""
+def _excerpts(
+    recordings: xr.DataArray | Sequence[xr.DataArray], highest: int
+) -> Iterator[xr.DataArray]:
+    """Stretches (time,) in memory, at `highest` Hz or less, with each recording at unit power."""
     given: list[Any] = list(recordings) if isinstance(recordings, list | tuple) else [recordings]
     if not given or not all(isinstance(each, xr.DataArray) for each in given):
         raise XsepError("learn takes one or more recordings; make them with xsep.open_audio")
-    channels = [each.isel(mic=0, drop=True, missing_dims="ignore") for each in given]
+    channels = [first_channel(each) for each in given]
     grids = [timeline(channel) for channel in channels]
     share = min(1.0, _MOST_SECONDS / sum(grid.duration for grid in grids))
     due = 0.5
@@ -129,38 +124,44 @@ def _excerpts(recordings: xr.DataArray | Sequence[xr.DataArray]) -> Iterator[xr.
             raise XsepError("the training audio holds NaN or infinity; repair or cut those samples")
         for samples in read if power > _SILENT**2 else []:
             stretch = Timeline("time", grid.sample_rate, len(samples))
-            yield Labels("excerpt").attach(samples / np.float32(power**0.5), stretch)
+            excerpt = Labels("excerpt").attach(samples / np.float32(power**0.5), stretch)
+            yield resample(excerpt, sample_rate=min(grid.sample_rate, highest))
 
 
 def _sounding_seconds(signal: np.ndarray, sample_rate: int) -> float:
     """How long a signal of about unit power is above −60 dB, in steps of 10 ms."""
     step = sample_rate // 100
     pieces = signal[: len(signal) // step * step].reshape(-1, step)
-    return float((pieces.std(axis=-1) > 1e-3).sum() * step / sample_rate)
+    return float((pieces.std(axis=-1) > _QUIET).sum() * step / sample_rate)
+
+
+def _evened(signal: np.ndarray, sample_rate: int) -> np.ndarray:
+    """A signal of about unit power with its swings in level halved, or a little more.
+
+    Pauses make every output look sparse, and hide which are sparse within a sound.
+    """
+    power = ndimage.gaussian_filter1d(signal**2, 0.04 * sample_rate)
+    return signal / (power + 0.05) ** 0.3
 
 
 def _windows(signals: list[np.ndarray], taps: int, random: np.random.Generator) -> np.ndarray:
     """(lag, example): windows from random places."""
-    every = sliding_window_view(np.concatenate(signals), taps)
+    joined = np.concatenate(signals)
+    every = sliding_window_view(joined / joined.std(), taps)
     drawn = every[random.integers(len(every), size=_WINDOWS_PER_TAP * taps)].T
     return _FLOOR * random.standard_normal(drawn.shape, np.float32) + drawn
 
 
-def _magnitude(excerpt: xr.DataArray, duration: float) -> xr.DataArray:
-    return band_magnitude(stft(excerpt, duration=duration), spacing=1 / duration)
-
-
-def _exemplars(magnitudes: list[xr.DataArray], context: np.ndarray) -> xr.DataArray:
-    """Spectrogram patches in the order of time, of which louder stretches give more."""
-    band = min((each["band"] for each in magnitudes), key=len)
-    patches = np.concatenate(
-        [with_context(m.values[: len(band)], frame_offsets(context, m)) for m in magnitudes], -1
-    )
-    weight = np.cumsum(np.sqrt(patches.sum(axis=(0, 1), dtype=float)))
-    picked = np.searchsorted(weight, (np.arange(_EXEMPLARS) + 0.5) / _EXEMPLARS * weight[-1])
-    axes = (
-        axis("exemplar", np.arange(_EXEMPLARS), "exemplar"),
-        axis("context", context, "time from the centre", "s"),
-        band,
-    )
-    return Labels("band magnitude", axes=axes).attach(np.moveaxis(patches[..., picked], -1, 0))
+def _examples(excerpts: list[xr.DataArray], sample_rate: int) -> xr.DataArray:
+    """The sounding pieces of `excerpts` end to end, at unit power; of many, an even spread."""
+    pieces = []
+    for excerpt in excerpts:
+        samples = resample(excerpt, sample_rate=sample_rate).values
+        cuts = np.array_split(samples, ceil(len(samples) / sample_rate / _PIECE_SECONDS))
+        pieces += [cut for cut in cuts if cut.std() > _QUIET]
+    share = min(1.0, _EXAMPLE_SECONDS * sample_rate / sum(map(len, pieces)))
+    kept = np.linspace(0, len(pieces), round(share * len(pieces)), endpoint=False).astype(int)
+    joined = np.concatenate([pieces[index] for index in kept])
+    attrs = {"long_name": "example audio", "units": "1"}
+    rate = xr.Variable((), sample_rate, {"long_name": "sample rate of the examples", "units": "Hz"})
+    return xr.DataArray(joined / joined.std(), {"example_rate": rate}, "example", attrs=attrs)

@@ -1,5 +1,6 @@
 """Sharing out a spectrum among sources, up to and beyond the top of their models' band."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -8,15 +9,16 @@ import xarray as xr
 from xsep import blocks
 from xsep.errors import XsepError
 from xsep.labels import Labels, timeline
-from xsep.methods.ica_basis.bands import interpolate
 from xsep.transforms import resample_like
-from xsep.transforms.fourier import analyse, synthesise
+from xsep.transforms.fourier import analyse, hop_for, synthesise
+from xsep.transforms.interpolation import interpolate
 
 _EDGE = 0.7  # the top half octave of what is modelled speaks for all above it
+_DOUBT = 0.003  # added to every share, so that no estimate has a veto
 
 
 def wiener_sources(
-    spectrum: xr.DataArray, magnitudes: xr.DataArray, *, exponent: float = 1.3
+    spectrum: xr.DataArray, magnitudes: xr.DataArray, *, exponent: float = 1.2
 ) -> xr.DataArray:
     """Signals (source, time) that share `spectrum` as `magnitudes` (source, band, frame) say.
 
@@ -57,15 +59,50 @@ def _shares(magnitudes: np.ndarray, exponent: float) -> np.ndarray:
     return weights / weights.sum(axis=0)
 
 
-def average(one: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
-    """The mean of two estimates (source, time), whose errors partly cancel."""
+def consensus(
+    channel: xr.DataArray,
+    *estimates: xr.DataArray,
+    weights: Sequence[float],
+    bass_weights: Sequence[float],
+    duration: float = 0.192,
+) -> xr.DataArray:
+    """Signals (source, time) that share `channel` as several `estimates` of them agree.
+
+    In frames of `duration` seconds, a source's share is the product of its shares in the
+    `estimates`, each to the power of its entry in `weights`. So a sure one outvotes a doubtful one.
+    Below 200 Hz, `bass_weights` take over.
+    """
+    for given in (weights, bass_weights):
+        if len(given) != len(estimates) or not all(0 <= each <= 5 for each in given):
+            raise XsepError(f"the weights {given} must be {len(estimates)} numbers from 0 to 5")
+    if not 0 < duration <= 10:
+        raise XsepError(f"duration={duration} must be a frame length in seconds, such as 0.192")
+    grid = timeline(channel)
+    hop = hop_for(duration / 4, grid.sample_rate)
+    bass = 1 / (1 + (np.fft.rfftfreq(4 * hop, 1 / grid.sample_rate) / 200) ** 4)
+    powers = np.outer(bass_weights, bass) + np.outer(weights, 1 - bass)
     return blocks.apply(
-        _mean, (one, "time"), (other, "time"), out=Labels("estimated source"), along=timeline(one)
+        partial(_vote, hop=hop, powers=powers.astype(np.float32)),
+        (channel, "time"),
+        *((each, "source time") for each in estimates),
+        out=Labels("estimated source", axes=(estimates[0]["source"],)),
+        along=grid,
+        halo=4 * hop / grid.sample_rate,
     )
 
 
-def _mean(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return (one + other) / 2
+def _vote(channel: np.ndarray, *estimates: np.ndarray, hop: int, powers: np.ndarray) -> np.ndarray:
+    spectrum = analyse(channel, 4 * hop, hop)
+    agreed = np.ones((len(estimates[0]), *spectrum.shape), np.float32)
+    for each, power in zip(estimates, powers, strict=True):
+        agreed *= (_shares(abs(analyse(each, 4 * hop, hop)), 1.0) + _DOUBT) ** power[:, None]
+    return synthesise(spectrum * _shares(agreed, 1.0), hop)[:, : len(channel)]
+
+
+def add(one: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
+    """The sum of two parts (source, time) of each source."""
+    parts = (one, "time"), (other, "time")
+    return blocks.apply(np.add, *parts, out=Labels("estimated source"), along=timeline(one))
 
 
 def full_band(channel: xr.DataArray, sources: xr.DataArray) -> xr.DataArray:

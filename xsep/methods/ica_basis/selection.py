@@ -9,7 +9,7 @@ import xarray as xr
 from xsep import blocks
 from xsep.labels import Labels, axis, source_axis
 from xsep.methods.ica_basis.decomposition import source_magnitude
-from xsep.methods.ica_basis.library import stack_templates
+from xsep.methods.ica_basis.templates import stack_templates
 from xsep.outputs import outputs
 
 
@@ -17,16 +17,16 @@ def model_fit(
     magnitude: xr.DataArray,
     *,
     models: Sequence[xr.Dataset],
-    count: int = 300,
-    semitones: float = 2.0,
+    count: int = 200,
+    transposed: int = 160,
 ) -> xr.DataArray:
     """How much of `magnitude` each model explains (candidate,) when all compete for it.
 
-    `count` and `semitones` say which templates each model has to do it with.
+    `count` and `transposed` say how many templates each model has to do it with.
     """
     every = choose_models(models=models, sources=len(models))["chosen"]
-    templates = stack_templates(every, magnitude, models=models, count=count, semitones=semitones)
-    parts = source_magnitude(magnitude, templates, sparsity=0.1, iterations=20, adaptations=0)
+    templates = stack_templates(every, magnitude, models=models, count=count, transposed=transposed)
+    parts = source_magnitude(magnitude, templates, adaptations=0)
     candidate = axis("candidate", [model.attrs["name"] for model in models], "model")
     return blocks.total(
         _explained,
