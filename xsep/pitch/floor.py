@@ -11,6 +11,7 @@ from xsep import blocks
 from xsep.errors import XsepError
 from xsep.labels import Labels, axis, timeline
 from xsep.transforms.fourier import analyse
+from xsep.transforms.interpolation import interpolate
 
 _WINDOW_HOPS = 8  # 64 ms
 _CELL_FRAMES = 8  # frames that overlap by half, pooled into one cell of 256 ms
@@ -58,15 +59,9 @@ def floor_on(floor: np.ndarray, window: int, hop: int, shape: tuple[int, ...]) -
     if window < own_window:  # a shorter window leaks more, which matters beside rumble
         leak = 0.58 * np.sqrt((own_window / window) ** 2 - 1)
         floor = ndimage.gaussian_filter1d(floor, leak, axis=0, mode="mirror")
-    in_frequency = _interpolate(floor, np.arange(shape[0]) * own_window / window)
-    return _interpolate(in_frequency.T, np.arange(shape[1]) * hop / own_hop).T
-
-
-def _interpolate(rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    below = np.minimum(positions.astype(int), len(rows) - 1)
-    above = np.minimum(below + 1, len(rows) - 1)
-    share = (positions % 1).astype(np.float32)[:, None]
-    return rows[below] * (1 - share) + rows[above] * share
+    bins, cells = (np.arange(size) for size in floor.shape)
+    in_frequency = interpolate(floor, bins, np.arange(shape[0]) * own_window / window)
+    return interpolate(in_frequency.T, cells, np.arange(shape[1]) * hop / own_hop).T
 
 
 def hann_power(spectrum: np.ndarray, window: int) -> np.ndarray:

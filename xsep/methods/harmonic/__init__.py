@@ -9,20 +9,21 @@ from xsep.limits import MAX_SOURCES
 from xsep.methods.harmonic.agreement import model_weight
 from xsep.methods.harmonic.clatter import clatter
 from xsep.methods.harmonic.envelopes import correlate_envelopes, spline_candidates
-from xsep.methods.harmonic.fundamentals import as_tracks, first_channel, fundamentals
+from xsep.methods.harmonic.fundamentals import as_tracks, fundamentals
 from xsep.methods.harmonic.grouping import harmonicity, keep_bands, synchrony
 from xsep.methods.harmonic.kalman import kalman_bounds
+from xsep.methods.harmonic.lasting import hold_partials, steadiness
 from xsep.methods.harmonic.partials import demodulate, oscillate
 from xsep.methods.harmonic.phases import interference, search_phase
 from xsep.methods.harmonic.registers import by_register, registers
-from xsep.methods.harmonic.rounds import collect, pick_source, subtract
+from xsep.methods.harmonic.rounds import collect, pick_source
 from xsep.methods.harmonic.rumble import remove_rumble
 from xsep.methods.harmonic.segments import segments
 from xsep.methods.harmonic.sharing import rival_pitch, share_out
 from xsep.methods.harmonic.treble import below_treble, restore_treble
 from xsep.methods.harmonic.wavelets import BANK, TICK, polar
-from xsep.methods.harmonic.wiener import blend, follow_pitch, hold_partials, steadiness
-from xsep.outputs import outputs
+from xsep.methods.harmonic.wiener import blend, follow_pitch
+from xsep.outputs import first_channel, outputs, remainder
 from xsep.pipeline import Pipeline, Step, step
 from xsep.pitch.floor import noise_floor
 from xsep.transforms import band_signals, from_bands, resample
@@ -106,7 +107,7 @@ def _published(count: int) -> list[Step]:
     extracted = ["extracted"]
     for source in range(2, count + 1):
         earlier = "signal" if source == 2 else f"remainder_{source - 1}"
-        steps.append(step(f"remainder_{source}", subtract, earlier, extracted[-1]))
+        steps.append(step(f"remainder_{source}", remainder, earlier, extracted[-1]))
         steps += _round(f"remainder_{source}", source)
         extracted.append(f"extracted_{source}")
     return [*steps, step("estimates", collect, "recording", *extracted)]

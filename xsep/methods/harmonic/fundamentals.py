@@ -17,11 +17,6 @@ Given = float | Sequence[float] | xr.DataArray
 _LOWEST, _HIGHEST = 30.0, 4000.0
 
 
-def first_channel(recording: xr.DataArray) -> xr.DataArray:
-    """The one channel (time,) that the method hears."""
-    return recording.isel(mic=0, drop=True) if "mic" in recording.dims else recording
-
-
 def as_tracks(f0: Given) -> xr.DataArray:
     """A user's `f0` with dims (source, point), and the seconds of each point as its coordinate."""
     if not isinstance(f0, xr.DataArray):

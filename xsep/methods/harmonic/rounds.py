@@ -13,17 +13,6 @@ def pick_source(f0: xr.DataArray, *, source: int) -> xr.DataArray:
     return f0.sel(source=source, drop=True)
 
 
-def subtract(signal: xr.DataArray, extracted: xr.DataArray) -> xr.DataArray:
-    """What is left (time,) for the next source."""
-    return blocks.apply(
-        np.subtract,
-        (signal, "time"),
-        (extracted, "time"),
-        out=Labels("remainder"),
-        along=timeline(signal),
-    )
-
-
 def collect(recording: xr.DataArray, *extracted: xr.DataArray) -> xr.DataArray:
     """The extracted sounds as sources (source, time), at the recording's rate."""
     stacked = blocks.apply(

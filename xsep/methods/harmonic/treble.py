@@ -9,8 +9,8 @@ from scipy import ndimage
 from xsep import blocks
 from xsep.labels import Labels, timeline
 from xsep.methods.harmonic.agreement import frame_energy
-from xsep.methods.harmonic.rounds import subtract
-from xsep.methods.harmonic.wiener import hold_partials
+from xsep.methods.harmonic.lasting import hold_partials
+from xsep.outputs import remainder
 from xsep.pitch.floor import base_hop, noise_floor
 from xsep.transforms import resample, resample_like
 
@@ -31,7 +31,7 @@ def restore_treble(
     """
     if timeline(channel) == timeline(signal):
         return sounds
-    treble = subtract(channel, resample_like(signal, channel))
+    treble = remainder(channel, resample_like(signal, channel))
     cleaned = hold_partials(treble, noise_floor(treble), windows=(0.032,))
     hop = base_hop(WORKING_RATE)
     return blocks.apply(
