@@ -33,11 +33,9 @@ def _own_cache(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def _no_stray_cluster(request):
-    """A Client left by the cluster tests would take later tests' work, and never finish it."""
-    import dask
+def _no_stray_cluster():
+    """A Client that outlived its test would take later tests' work, and never finish it."""
+    from xsep.io.scheduling import active_client
 
-    with dask.config.set(
-        {} if request.path.name == "test_cluster.py" else {"scheduler": "threads"}
-    ):
-        yield
+    yield
+    assert active_client() is None

@@ -21,6 +21,7 @@ from xsep.cli import main
 from xsep.cli.messages import explain
 from xsep.io import progress
 from xsep.io.results import wav, write_sources
+from xsep.io.scheduling import active_client, running_on
 from xsep.labels import Labels, source_axis, timeline
 from xsep.outputs import outputs
 from xsep.transforms import stft
@@ -147,6 +148,13 @@ def test_a_pass_on_the_cluster_has_a_bar(client, monkeypatch):
             da.ones(6, chunks=1).map_blocks(lambda x: 1 / 0, meta=np.empty(0)).compute()
     assert os.getpid() not in where
     assert any("counting" in line and "100%" in line for line in sys.stderr.getvalue().split("\r"))
+
+
+def test_a_scheduler_that_does_not_answer_gets_no_later_work():
+    with pytest.raises(XsepError, match="no dask scheduler"), running_on("nosuch://127.0.0.1"):
+        pass
+    assert active_client() is None
+    assert da.ones(2).sum().compute() == 2
 
 
 def test_a_failure_of_the_cluster_says_so():

@@ -41,12 +41,13 @@ def running_on(address: str | None) -> Iterator[None]:
     except ImportError:
         raise XsepError("--scheduler needs distributed; install xsep's 'cluster' extra") from None
     try:
-        client = Client(address, timeout=_CONNECT_SECONDS)
+        # A default Client that fails to connect stays the default, and later work waits for ever.
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise XsepError(
             f"no dask scheduler answers at {address} ({error}); start one, or check the address"
         ) from error
-    with client:
+    with client, dask.config.set(scheduler=client.get):
         if not client.nthreads():
             warn(f"the cluster at {address} has no workers yet; waiting for one")
         yield
