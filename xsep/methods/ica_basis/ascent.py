@@ -6,17 +6,18 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+Map = Callable[[np.ndarray], np.ndarray]
 _MEMORY = 7
 _BACKTRACKS = 8
 
 
 def ascend(
-    objective: Objective, point: np.ndarray, precondition: Callable[[np.ndarray], np.ndarray]
+    objective: Objective, point: np.ndarray, precondition: Map, constrain: Map = np.asarray
 ) -> Iterator[tuple[np.ndarray, float]]:
     """The start and each better point after it, with its value, until no step gains anything.
 
-    `objective` gives a value and its gradient. Every step is a sum of results of `precondition`,
-    so a linear constraint that those respect holds at every point.
+    `objective` gives a value and its gradient. Every step goes through `constrain`, so that not
+    even rounding errors, which the search would feed on, can break a linear constraint.
     """
     value, gradient = objective(point)
     history: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=_MEMORY)
@@ -30,6 +31,7 @@ def ascend(
         direction = scale * precondition(direction)
         for (moved, turned, curvature), weight in zip(history, reversed(weights), strict=True):
             direction += (weight - float(np.vdot(turned, direction)) / curvature) * moved
+        direction = constrain(direction)
         for _ in range(_BACKTRACKS):
             new_value, new_gradient = objective(point + direction)
             if new_value > value:

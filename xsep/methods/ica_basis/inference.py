@@ -126,7 +126,9 @@ def climb(
         return scipy.fft.irfft(free - shares * free.sum(axis=0), size)
 
     objective = partial(likelihood, filters=filters, exponent=exponent, smoothing=smoothing)
-    for sources, value in ascend(objective, start, newton_step):
+    for sources, value in ascend(
+        objective, start, newton_step, lambda move: move - move.mean(axis=0)
+    ):
         yield sources[:, taps : taps + len(mixture)], value
 
 
