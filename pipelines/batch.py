@@ -16,7 +16,6 @@ import soundfile
 import xsep
 from pipelines import corpus
 from xsep.io.audio import AUDIO_SUFFIXES
-from xsep.io.results import write_sources
 from xsep.io.scheduling import running_on
 
 _RATE = 16000
@@ -30,7 +29,7 @@ def separate_file(path: Path, folder: Path, layout: str | None) -> str:
     try:
         recording = xsep.open_audio(path, layout, chunks="auto")
         result = xsep.separate(recording, compute_statistics=True)
-        sources = write_sources(result, folder)["sources"]
+        sources = xsep.write_sources(result, folder)["sources"]
     except xsep.XsepError as error:
         return f"failed: {error}"
     places = [f"{round(each['azimuth'])}°" for each in sources if each["azimuth"] is not None]

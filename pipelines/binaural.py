@@ -12,7 +12,7 @@ import xarray as xr
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from pipelines import corpus
-from xsep.io.sofa import open_sofa
+from xsep import open_sofa
 from xsep.methods.binaural import pipeline
 from xsep.methods.binaural.locating import dominant_azimuths
 from xsep.methods.binaural.resynthesis import resynthesise

@@ -20,7 +20,6 @@ from xsep.scenes.signals import unit_power
 # Each name is a FLAC file under --data, with the pitch in Hz of its synthetic stand-in.
 SPEECH = {"female_198": 215, "male_3436": 135, "male_5703": 90, "male_aew": 115, "female_axb": 235}
 MUSIC = {"jazz": 131, "song": 196, "strings": 262, "trumpet": 349, "guitar": 110, "piano": 165}
-NOISE = ("dishes", "robin")
 
 
 def parser(description: str | None, name: str) -> argparse.ArgumentParser:

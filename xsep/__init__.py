@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from xsep.io.kernels import provide_kernel_cache as _provide_kernel_cache
+from xsep.io.kernel_cache import provide_kernel_cache as _provide_kernel_cache
 
 if TYPE_CHECKING:
     from xsep.errors import XsepError, XsepWarning

@@ -32,6 +32,21 @@ def source_axis(count: int) -> xr.DataArray:
     return axis("source", np.arange(1, count + 1), "source")
 
 
+def bearing_axis(azimuths: ArrayLike) -> xr.DataArray:
+    """The directions of a scan. `azimuth` itself is the coordinate that sources carry."""
+    return axis("bearing", azimuths, "azimuth", "degree")
+
+
+def frequency_axis(hertz: ArrayLike) -> xr.DataArray:
+    """The bins of a spectrum."""
+    return axis("frequency", hertz, "frequency", "Hz")
+
+
+def rate_label(sample_rate: int) -> xr.Variable:
+    """The scalar coordinate `sample_rate`."""
+    return xr.Variable((), sample_rate, {"long_name": "sample rate", "units": "Hz"})
+
+
 def wrap_degrees(angle: Any) -> Any:
     """The same direction in (−180, 180]."""
     return 180 - (180 - angle) % 360
@@ -128,8 +143,7 @@ class Timeline:
         else:
             values = _points(self.origin, step, self.size)
             coords = xr.Coordinates({self.dim: xr.Variable(self.dim, values, attrs)})
-        rate = {"long_name": "sample rate", "units": "Hz"}
-        coords = coords.assign(sample_rate=xr.Variable((), self.sample_rate, rate))
+        coords = coords.assign(sample_rate=rate_label(self.sample_rate))
         if self.dim == "time":
             return coords
         # Frames overshoot the recording, and an inverse transform must know by how much.

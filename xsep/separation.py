@@ -15,7 +15,7 @@ from xsep.recording import checked, examine
 from xsep.spatial.given import checked_sources
 
 METHODS = ("intensity", "casa-eb", "binaural", "harmonic", "ica-basis")
-_SINGLE_CHANNEL = ("harmonic", "ica-basis")
+SINGLE_CHANNEL = ("harmonic", "ica-basis")
 _NEEDS = {
     "intensity": "ambisonics (--layout) or close omnis (--geometry)",
     "casa-eb": "a microphone array (--geometry)",
@@ -34,7 +34,7 @@ def methods_for(recording: xr.DataArray) -> list[str]:
     }.get(layout, [])
     if layout == "array" and "x" in recording.coords and recording.sizes["mic"] >= 3:
         spatial.append("intensity")
-    return [*spatial, *_SINGLE_CHANNEL]
+    return [*spatial, *SINGLE_CHANNEL]
 
 
 def separate(
@@ -69,8 +69,9 @@ def separate(
     recording = checked(recording)
     if recording.chunks is None:
         examine(recording)
-    pipeline = _build(recording, method, sources, azimuths, refine, head, models, f0, dereverberate)
-    method = _choose(recording, method, models, f0)
+    method, pipeline = _build(
+        recording, method, sources, azimuths, refine, head, models, f0, dereverberate
+    )
     result = pipeline.run(recording, store=store, compute_statistics=compute_statistics)
     return result.assign_attrs(method=method, refined=int(refine is not False))
 
@@ -100,7 +101,7 @@ def pipeline_for(
     dereverberate: take late reverberation out first, and leave it in the residual.
     """
     recording = checked(recording)
-    return _build(recording, method, sources, azimuths, refine, head, models, f0, dereverberate)
+    return _build(recording, method, sources, azimuths, refine, head, models, f0, dereverberate)[1]
 
 
 def _choose(recording: xr.DataArray, method: str | None, models: Any, f0: Any) -> str:
@@ -127,7 +128,8 @@ def _build(
     models: Sequence[xr.Dataset] | None,
     f0: Any,
     dereverberate: bool,
-) -> Pipeline:
+) -> tuple[str, Pipeline]:
+    """The method that applies, and its pipeline."""
     from_masks = bool(method and refine)
     method = _choose(recording, method, models, f0)
     sources, azimuths = checked_sources(sources, azimuths)
@@ -144,7 +146,7 @@ def _build(
     def paper(**settings: Any) -> Pipeline:
         return import_module(f"xsep.methods.{method.replace('-', '_')}").pipeline(**settings)
 
-    if method in _SINGLE_CHANNEL:
+    if method in SINGLE_CHANNEL:
         if method == "ica-basis" and not models:
             raise XsepError("ica-basis needs a --model for each source; make them with xsep learn")
         if recording.sizes["mic"] > 1:
@@ -161,7 +163,7 @@ def _build(
         )
         steered = known or head is not None
         pipeline = refining.pipeline(steered=steered, sources=sources, azimuths=azimuths, head=head)
-    return _dereverberating(pipeline) if dereverberate else pipeline
+    return method, _dereverberating(pipeline) if dereverberate else pipeline
 
 
 def _dereverberating(pipeline: Pipeline) -> Pipeline:

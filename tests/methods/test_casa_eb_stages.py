@@ -18,7 +18,7 @@ from xsep.methods.casa_eb.stmv import stmv_spectrum
 from xsep.methods.casa_eb.tracking import track_peaks
 from xsep.metrics import si_sdr
 from xsep.metrics.casa_eb import lpc_distortion, sir_gain
-from xsep.pitch.correlogram import correlogram, summary_correlogram, summary_f0
+from xsep.pitch.correlogram import autocorrelogram, summary_correlogram, summary_f0
 from xsep.scenes import pink_noise, render
 from xsep.spatial.geometry import delays, positions
 from xsep.spatial.given import given_azimuths
@@ -110,7 +110,7 @@ def test_non_peaks_climb_to_their_peak():
 
 def test_the_correlogram_is_that_of_the_full_rate_bands(recording):
     signal, bank = recording[0], BANK[20:70:7]
-    picture = correlogram(signal, bank=bank, hop=80)
+    picture = autocorrelogram(signal, bank=bank, hop=80)
     bands = analyse(signal.values, bank, 1, True)
     for lag in (0, 21, 64, 150):
         early, late = (bands[:, 3920 + shift :][:, :160] for shift in (-lag // 2, lag // 2))

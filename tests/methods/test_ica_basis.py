@@ -8,7 +8,7 @@ import pytest
 import scipy.stats
 import soxr
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import xsep
@@ -90,6 +90,8 @@ def test_gradients_match_finite_differences(seed, length):
 
 
 @given(seeds, st.integers(2, 4), st.integers(1, 1500))
+@example(1, 2, 2)  # these two converge, and leave only rounding errors to climb
+@example(4, 2, 20)
 def test_every_iteration_keeps_the_constraint_and_gains_likelihood(seed, count, length):
     sources, filters, exponent = problem(seed, count, length, np.float32)
     steps = list(islice(climb(sources[0], filters, exponent, 0.3), 25))

@@ -8,9 +8,7 @@ from xsep.cli.inputs import Job, for_each
 from xsep.errors import XsepError
 from xsep.io.audio import describe
 from xsep.recording import checked, examine
-from xsep.separation import methods_for
-
-_ON_ONE_CHANNEL = ("harmonic", "ica-basis")
+from xsep.separation import SINGLE_CHANNEL, methods_for
 
 
 def run(jobs: Sequence[Job]) -> bool:
@@ -47,6 +45,6 @@ def _describe(job: Job) -> None:
 
 
 def _remarked(method: str, channels: int) -> str:
-    remarks = ["first channel only"] if channels > 1 and method in _ON_ONE_CHANNEL else []
+    remarks = ["first channel only"] if channels > 1 and method in SINGLE_CHANNEL else []
     remarks += ["with --model"] if method == "ica-basis" else []
     return f"{method} ({', '.join(remarks)})" if remarks else method

@@ -226,14 +226,19 @@ def _paths(path: Any) -> list[Path]:
         raise XsepError("the list of files is empty; name at least one")
     if len(paths) > 1 or not os.path.isdir(paths[0]):  # noqa: PTH112 (Path.is_dir may raise)
         return paths
+    return audio_files(paths[0])
+
+
+def audio_files(folder: Path) -> list[Path]:
+    """The audio files in `folder`, with the numbers in their names in order."""
     try:
         # A leading dot marks the shadow that macOS leaves beside each file on a memory card.
-        visible = [each for each in paths[0].iterdir() if not each.name.startswith(".")]
+        visible = [each for each in folder.iterdir() if not each.name.startswith(".")]
     except OSError as error:
-        raise XsepError(f"cannot read the folder {paths[0]}: {error.strerror}") from error
+        raise XsepError(f"cannot read the folder {folder}: {error.strerror}") from error
     inside = [each for each in visible if each.suffix.lower() in AUDIO_SUFFIXES]
     if not inside:
-        raise XsepError(f"the folder {paths[0]} holds no audio files; name a file")
+        raise XsepError(f"the folder {folder} holds no audio files; name a file")
     return sorted(inside, key=_natural_order)
 
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from xsep.errors import XsepError, warn
 from xsep.io.tables import ROW_FORM, read_table
+from xsep.spatial.geometry import spacing
 
 Geometry = str | os.PathLike[str] | ArrayLike
 
@@ -59,7 +60,7 @@ def _as_table(geometry: ArrayLike) -> np.ndarray:
 
 
 def _check_spacing(positions: np.ndarray, subject: str, has_units: bool) -> None:
-    distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
+    distances = spacing(positions)
     across = distances.max()
     np.fill_diagonal(distances, np.inf)
     if distances.min() < _COINCIDENT:

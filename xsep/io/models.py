@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xsep.errors import XsepError
+from xsep.io.audio import Location
 from xsep.limits import MIN_SAMPLE_RATE
 
 FORMAT = "xsep-model"
@@ -22,7 +23,6 @@ _DIMS = {
     "example_rate": (),
     "sample_rate": (),
 }
-Location = str | os.PathLike[str]
 
 
 def check_model(model: object, subject: str) -> None:

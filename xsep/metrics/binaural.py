@@ -5,8 +5,6 @@ import xarray as xr
 
 from xsep.errors import XsepError
 
-__all__ = ["ideal_labels", "largest_class", "percent_correct"]
-
 _UNITS = ("band", "frame")
 
 

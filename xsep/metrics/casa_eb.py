@@ -6,8 +6,6 @@ from numpy.typing import ArrayLike
 from xsep.errors import XsepError
 from xsep.transforms.framing import frames
 
-__all__ = ["lpc_distortion", "sir_gain"]
-
 _FREQUENCIES = 60  # F of eq. 40
 _FLOOR = 1e-6  # of the reference's mean power: what a silent frame is taken to hold
 

@@ -24,7 +24,12 @@ def si_sdr(estimates: ArrayLike, references: ArrayLike) -> np.ndarray:
             f"{reference.shape[-1]}; cut them to one length, with time last"
         )
     powers = np.vecdot(estimate, estimate) * np.vecdot(reference, reference)
-    share = np.vecdot(estimate, reference) ** 2 / np.where(powers > 0, powers, 1)
+    return share_in_decibels(np.vecdot(estimate, reference) ** 2, powers)
+
+
+def share_in_decibels(wanted: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """The ratio of `wanted` energy to the rest of the `whole`."""
+    share = wanted / np.where(whole > 0, whole, 1)
     share = np.clip(share, _LIMIT, 1 - _LIMIT)
     return 10 * np.log10(share / (1 - share))
 

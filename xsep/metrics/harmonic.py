@@ -6,8 +6,6 @@ from numpy.typing import ArrayLike
 from xsep.errors import XsepError
 from xsep.transforms import Bank, gammatone
 
-__all__ = ["precision", "spectrum_distortion"]
-
 _TOP = 6000.0  # Hz
 _SOUNDING = 1e-3  # of the highest power
 

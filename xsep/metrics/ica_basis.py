@@ -6,8 +6,6 @@ from numpy.typing import ArrayLike
 from xsep.errors import XsepError
 from xsep.transforms.fourier import analyse, synthesise
 
-__all__ = ["snr_sum", "wiener_oracle"]
-
 
 def snr_sum(estimates: ArrayLike, references: ArrayLike) -> float:
     """The sum in dB of each source's SNR (§4.3), for (source, time) in the same order.

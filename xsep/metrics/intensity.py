@@ -4,10 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xsep.errors import XsepError
-
-__all__ = ["hypercardioid_sdr", "one_at_a_time_sir"]
-
-_LIMIT = 1e-12  # bounds a score to ±120 dB, so that a perfect or silent estimate stays finite
+from xsep.metrics.distortion import share_in_decibels
 
 
 def one_at_a_time_sir(parts: ArrayLike) -> np.ndarray:
@@ -49,5 +46,4 @@ def _energy(signals: np.ndarray) -> np.ndarray:
 
 
 def _decibels(wanted: np.ndarray, unwanted: np.ndarray) -> np.ndarray:
-    share = np.clip(wanted / np.where(wanted > 0, wanted + unwanted, 1), _LIMIT, 1 - _LIMIT)
-    return 10 * np.log10(share / (1 - share))
+    return share_in_decibels(wanted, wanted + unwanted)

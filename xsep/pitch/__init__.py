@@ -1,6 +1,6 @@
 """Periodicity and fundamental frequency."""
 
-from xsep.pitch.correlogram import correlogram as autocorrelogram
+from xsep.pitch.correlogram import autocorrelogram
 from xsep.pitch.track import track_f0
 
 __all__ = ["autocorrelogram", "track_f0"]

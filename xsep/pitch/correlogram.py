@@ -22,7 +22,7 @@ _WINDOW = 0.02  # seconds that each autocorrelation is summed over
 _LAGS_PER_SECOND = 16000
 
 
-def correlogram(
+def autocorrelogram(
     signal: xr.DataArray, *, bank: Bank, hop: int, longest: float = 0.02
 ) -> xr.DataArray:
     """Each band's normalised autocorrelation (..., band, lag, frame), to `longest` seconds.
@@ -31,7 +31,7 @@ def correlogram(
 
     >>> import xsep
     >>> tone = xsep.from_numpy(np.sin(2 * np.pi * 200 * np.arange(4000) / 8000), 8000)
-    >>> picture = correlogram(tone, bank=Bank.erb(8000, high=400, count=5), hop=80)
+    >>> picture = autocorrelogram(tone, bank=Bank.erb(8000, high=400, count=5), hop=80)
     >>> round(picture.sel(band=200, lag=1 / 200, frame=0.25, method="nearest").item(), 2)
     1.0
     """

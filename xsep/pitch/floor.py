@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from xsep import blocks
 from xsep.errors import XsepError
-from xsep.labels import Labels, axis, timeline
+from xsep.labels import Labels, frequency_axis, timeline
 from xsep.transforms.fourier import analyse
 from xsep.transforms.interpolation import interpolate
 
@@ -41,7 +41,7 @@ def noise_floor(signal: xr.DataArray, *, memory: float = 6.0) -> xr.DataArray:
     window = _WINDOW_HOPS * base_hop(grid.sample_rate)
     cells = grid.framed(window // 2 * _CELL_FRAMES)
     reach = round(memory / 2 / cells.step)
-    bins = axis("frequency", np.fft.rfftfreq(window, 1 / grid.sample_rate), "frequency", "Hz")
+    bins = frequency_axis(np.fft.rfftfreq(window, 1 / grid.sample_rate))
     return blocks.apply(
         partial(_estimate, window=window, reach=reach),
         (signal, "time"),

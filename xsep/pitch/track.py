@@ -13,6 +13,7 @@ from xsep.labels import Labels, timeline
 from xsep.pitch.floor import base_hop, floor_on, hann_power, noise_floor
 from xsep.pitch.salience import candidates, combs, erase, masking
 from xsep.pitch.viterbi import best_path
+from xsep.transforms.fourier import hann
 from xsep.transforms.framing import frames
 
 F0 = Labels("fundamental frequency", "Hz")
@@ -103,9 +104,8 @@ def _track(
 
 
 def _power(samples: np.ndarray, window: int, hop: int, size: int, bins: int) -> np.ndarray:
-    taper = (np.sin(np.pi * np.arange(window) / window) ** 2).astype(np.float32)
     spectra = scipy.fft.rfft(
-        frames(samples, window, hop) * taper, size, workers=threads.available()
+        frames(samples, window, hop) * hann(window), size, workers=threads.available()
     )
     return np.ascontiguousarray(hann_power(spectra[:, :bins], window).T)
 

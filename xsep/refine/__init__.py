@@ -16,19 +16,7 @@ from xsep.spatial.tracking import locate
 from xsep.spatial.votes import direction_votes
 from xsep.transforms import istft, stft
 
-__all__ = [
-    "after",
-    "dereverberate",
-    "direction_votes",
-    "filter_by_direction",
-    "filter_by_mask",
-    "filter_by_signature",
-    "identify",
-    "locate",
-    "pipeline",
-    "ratio_masks",
-    "signature_votes",
-]
+__all__ = ["after", "dereverberate", "filter_by_mask", "pipeline", "ratio_masks"]
 # At the usual rates a block is then 160 frames, which fills the kernels' vectors exactly.
 _FRAMES = {"duration": 0.1875, "overlap": 3}
 

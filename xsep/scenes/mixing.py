@@ -14,7 +14,8 @@ from xsep.labels import source_axis, wrap_degrees
 from xsep.recording import from_numpy
 from xsep.scenes.responses import Receiver, respond, stack
 from xsep.scenes.signals import pink_noise
-from xsep.spatial.geometry import SPEED_OF_SOUND
+from xsep.spatial.geometry import diffuse_coherence
+from xsep.spatial.head import head_responses, spherical_head
 
 _PEAK = 0.5
 
@@ -116,8 +117,6 @@ def _resolve(receiver: Any, sample_rate: int) -> tuple[Receiver, str, np.ndarray
         mics = np.pad(mics, ((0, 0), (0, 3 - mics.shape[1])))
         return mics - mics.mean(axis=0), "array", mics
     if receiver == "binaural":
-        from xsep.spatial.head import spherical_head
-
         return spherical_head(sample_rate), "binaural", None
     if receiver not in ("ambix", "mono"):
         raise XsepError(f"receiver={receiver!r} must be ambix, binaural, mono, a head or positions")
@@ -134,17 +133,14 @@ def _diffuse(receiver: Receiver, length: int, sample_rate: int, seed: int) -> np
     if isinstance(receiver, str):
         return independent(4) * np.sqrt([1, 1 / 3, 1 / 3, 1 / 3])[:, None]
     if isinstance(receiver, xr.DataArray):
-        from xsep.spatial.head import head_responses
-
         ears = head_responses(receiver, np.arange(-175, 180, 10), sample_rate)
         heard = scipy.signal.oaconvolve(independent(len(ears))[:, None], ears, axes=-1)
         return heard.sum(axis=0)[:, :length]
     # Mix independent noises to the coherence of a diffuse field (Habets et al., 2008).
     spectra = scipy.fft.rfft(independent(len(receiver)))
     frequencies = np.fft.rfftfreq(length, 1 / sample_rate)
-    spacing = np.linalg.norm(receiver[:, None] - receiver, axis=-1)
     for bins in np.array_split(np.arange(len(frequencies)), min(len(frequencies), 1024)):
-        coherence = np.sinc(2 * frequencies[bins].mean() * spacing / SPEED_OF_SOUND)
+        coherence = diffuse_coherence(receiver, frequencies[bins].mean())
         values, vectors = np.linalg.eigh(coherence)
         spectra[:, bins] = (vectors * np.sqrt(values.clip(0))) @ vectors.T @ spectra[:, bins]
     return scipy.fft.irfft(spectra, length)

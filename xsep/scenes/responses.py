@@ -9,6 +9,7 @@ import xarray as xr
 from xsep.errors import XsepError
 from xsep.labels import wrap_degrees
 from xsep.spatial.geometry import SPEED_OF_SOUND, unit_vectors
+from xsep.spatial.head import head_responses
 
 # "ambix", microphone positions (mic, xyz), or a head's responses (bearing, mic, tap).
 Receiver = str | np.ndarray | xr.DataArray
@@ -105,8 +106,6 @@ def _through_head(
     paths: np.ndarray,
     gains: np.ndarray,
 ) -> np.ndarray:
-    from xsep.spatial.head import head_responses
-
     # A head is known on the horizon only: a raised image takes the direction as far to the side.
     side = np.degrees(np.arcsin(unit_vectors(around, up)[:, 1]))
     level = np.where(np.abs(around) > 90, wrap_degrees(180 - side), side)

@@ -31,6 +31,25 @@ def delays(mics: np.ndarray, azimuth: ArrayLike, elevation: ArrayLike = 0.0) -> 
     return unit_vectors(azimuth, elevation) @ (mics[0] - mics).T / SPEED_OF_SOUND
 
 
+def spacing(mics: np.ndarray) -> np.ndarray:
+    """Metres (mic, mic) from each microphone to each."""
+    return np.linalg.norm(mics[:, None] - mics, axis=-1)
+
+
+def diffuse_coherence(mics: np.ndarray, hertz: ArrayLike) -> np.ndarray:
+    """The coherence (..., mic, mic) between omnis of sound from all sides."""
+    return np.sinc(np.multiply.outer(2 * np.asarray(hertz) / SPEED_OF_SOUND, spacing(mics)))
+
+
+def check_not_upright(mics: np.ndarray) -> None:
+    """Refuse an array that, seen from above, is a point."""
+    if np.ptp(mics[:, :2], axis=0).max() <= _FLAT * spacing(mics).max():
+        raise XsepError(
+            "the microphones stand on one vertical line, which shows no azimuth; give positions "
+            "that differ in x or y, or leave out --geometry"
+        )
+
+
 def dimensions(mics: np.ndarray) -> int:
     """1 for a line, 2 for a plane and 3 for a solid."""
     extents = np.linalg.svd(mics - mics.mean(axis=0), compute_uv=False)

@@ -26,9 +26,14 @@ def checked_sources(sources: Any, azimuths: Any) -> tuple[int | None, tuple[floa
         if sources not in (None, len(azimuths)):
             raise XsepError(f"{len(azimuths)} azimuths were given for {sources} sources; drop one")
         sources = len(azimuths)
-    if sources is not None and sources not in range(1, MAX_SOURCES + 1):
-        raise XsepError(f"sources must be a whole number from 1 to {MAX_SOURCES}, not {sources}")
-    return None if sources is None else int(sources), azimuths
+    return None if sources is None else checked_count(sources), azimuths
+
+
+def checked_count(sources: Any, most: int = MAX_SOURCES) -> int:
+    """A number of sources that xsep, or a method with room for `most`, can take."""
+    if sources not in range(1, most + 1):
+        raise XsepError(f"sources must be a whole number from 1 to {most}, not {sources}")
+    return int(sources)
 
 
 def azimuth_labels(count: int) -> Labels:

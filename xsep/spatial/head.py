@@ -10,9 +10,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xsep.errors import XsepError
-from xsep.labels import Labels, axis, wrap_degrees
+from xsep.labels import Labels, axis, bearing_axis, rate_label, wrap_degrees
 from xsep.spatial.geometry import SPEED_OF_SOUND
 
+# The shadow filter adds a delay of its own, so a sphere of the usual 8.75 cm has longer delays than
+# measured heads, and would place talkers too near the front.
+LISTENER_RADIUS = 0.084  # m
 _DEEPEST_SHADOW = 0.1  # the gain at high frequencies, ...
 _SHADOW_ANGLE = 150.0  # ... this many degrees from the ear
 _RINGING = 16  # samples that a band-limited impulse needs on each side
@@ -54,15 +57,14 @@ def as_head(responses: np.ndarray, azimuths: ArrayLike, sample_rate: int) -> xr.
     bearings = wrap_degrees(np.asarray(azimuths, float))
     order = np.argsort(bearings)
     axes = (
-        axis("bearing", bearings[order], "azimuth", "degree"),
+        bearing_axis(bearings[order]),
         axis("mic", np.arange(2), "channel"),
         axis("tap", np.arange(responses.shape[-1]), "tap"),
     )
     head = Labels("head-related impulse response", axes=axes).attach(
         responses[order].astype(np.float32)
     )
-    rate = xr.Variable((), sample_rate, {"long_name": "sample rate", "units": "Hz"})
-    return head.assign_coords(sample_rate=rate)
+    return head.assign_coords(sample_rate=rate_label(sample_rate))
 
 
 def head_responses(head: xr.DataArray, azimuths: ArrayLike, sample_rate: int) -> np.ndarray:
@@ -96,5 +98,5 @@ def check_head(head: xr.DataArray) -> None:
     ):
         raise XsepError(
             "a head must be an array (bearing, mic, tap) of two ears, with a sample_rate; "
-            "make one with xsep.io.sofa.open_sofa or xsep.spatial.head.spherical_head"
+            "make one with xsep.open_sofa"
         )

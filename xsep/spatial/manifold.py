@@ -6,12 +6,10 @@ from typing import Protocol
 import numpy as np
 import xarray as xr
 
-from xsep.errors import XsepError
 from xsep.spatial import geometry
 from xsep.spatial.ambisonics import harmonics
-from xsep.spatial.head import check_head, head_responses, spherical_head
+from xsep.spatial.head import LISTENER_RADIUS, check_head, head_responses, spherical_head
 
-_HEAD_RADIUS = 0.084  # metres; the sphere whose delays best match measured dummy heads
 _DIRECT_SOUND = 0.006  # seconds of a head's response, past its peak, that precede the room
 _DEAD = 1e-3  # a microphone with less of the typical one's power is taken for broken
 _COPIED = 1e-9  # and so is one that differs from an earlier one by less of its own
@@ -41,12 +39,8 @@ class Omnis:
     mics: np.ndarray
 
     def scan(self) -> Scan:
-        aperture = self._spacing().max()
-        if np.ptp(self.mics[:, :2], axis=0).max() < 0.02 * aperture:
-            raise XsepError(
-                "the microphones stand on one vertical line, which shows no azimuth; leave out "
-                "--geometry, or give the line along x or y"
-            )
+        geometry.check_not_upright(self.mics)
+        aperture = geometry.spacing(self.mics).max()
         step = 10 if aperture > 0.25 else 20
         lowest = -60 if np.ptp(self.mics[:, 2]) > 0.02 * aperture else 0  # flat: above, by custom
         elevations = range(lowest, 61, step) if geometry.dimensions(self.mics) > 1 else [0]
@@ -58,10 +52,7 @@ class Omnis:
         return delayed(hertz, geometry.delays(self.mics, azimuth, elevation))
 
     def diffuse(self, hertz: np.ndarray) -> np.ndarray:
-        return np.sinc(np.multiply.outer(2 * hertz / geometry.SPEED_OF_SOUND, self._spacing()))
-
-    def _spacing(self) -> np.ndarray:
-        return np.linalg.norm(self.mics[:, None] - self.mics, axis=-1)
+        return geometry.diffuse_coherence(self.mics, hertz)
 
 
 @dataclass(frozen=True)
@@ -108,7 +99,7 @@ def manifold(array: xr.DataArray, head: xr.DataArray | None = None) -> Manifold:
     if layout == "ambix":
         return Ambisonic(array.coords["acn"].values)
     if layout == "binaural" or head is not None:
-        head = spherical_head(48000, radius=_HEAD_RADIUS) if head is None else head
+        head = spherical_head(48000, radius=LISTENER_RADIUS) if head is None else head
         check_head(head)
         return Ears(head)
     return Omnis(geometry.positions(array))

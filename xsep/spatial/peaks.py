@@ -6,6 +6,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from xsep.spatial.votes import STEP, blurred
+from xsep.transforms.interpolation import vertex
 
 _APART = round(20 / STEP)  # of two peaks that are nearer, only the higher counts
 _SLOPES = (-3.0, -2.0, 2.0, 3.0)  # degrees a second; anything slower hardly smears a window
@@ -64,7 +65,7 @@ def _summit(heights: np.ndarray, near: int) -> float:
     around = near + np.arange(-2, 3)
     top = around[heights.take(around, mode="wrap").argmax()]
     before, at, after = heights.take(top + np.arange(-1, 2), mode="wrap")
-    return top + float(np.clip(0.5 * (after - before) / max(2 * at - before - after, 1e-12), -1, 1))
+    return top + float(vertex(before, at, after))
 
 
 def _straightened(votes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

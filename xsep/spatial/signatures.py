@@ -11,6 +11,7 @@ from xsep import blocks
 from xsep.labels import Labels, axis, timeline
 from xsep.spatial.manifold import delayed, working
 from xsep.spatial.onsets import onset_weights, tiles
+from xsep.transforms.interpolation import vertex
 
 _CANDIDATES = 12
 _HIGHEST = 6000.0  # Hz
@@ -90,8 +91,7 @@ def _by_delay(
         correlation = np.abs(scipy.fft.irfft(cross, size)[:, lags])
         top = correlation[:, 1:-1].argmax(axis=1) + 1
         before, at, after = (correlation[np.arange(len(x)), top + shift] for shift in (-1, 0, 1))
-        between = 0.5 * (after - before) / np.maximum(2 * at - before - after, 1e-20)
-        delays[:, mic] = (lags[top] + between.clip(-1, 1)) / (size * step) * (at > 0)
+        delays[:, mic] = (lags[top] + vertex(before, at, after)) / (size * step) * (at > 0)
     gains, fit = _principal(x * delayed(hertz.ravel(), -delays).transpose(1, 2, 0))
     votes = weights[:, frames].sum(axis=0) ** 0.5 * fit**4
     centred = delay_points(delays)

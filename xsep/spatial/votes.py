@@ -7,9 +7,10 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter1d
 
 from xsep import blocks, threads
-from xsep.labels import Labels, axis, timeline, wrap_degrees
+from xsep.labels import Labels, bearing_axis, timeline, wrap_degrees
 from xsep.spatial.manifold import Manifold, Omnis, manifold, working
 from xsep.spatial.onsets import onset_weights, tiles
+from xsep.transforms.interpolation import vertex
 
 STEP = 2.0  # degrees from one bearing to the next
 _MOMENT = 0.064  # seconds within which directions compete
@@ -26,7 +27,7 @@ def direction_votes(recording: xr.DataArray, *, head: xr.DataArray | None = None
     receiver, grid = manifold(recording, head), timeline(recording)
     scan = receiver.scan()
     bearings = np.sort(wrap_degrees((scan.facing or 0) + np.arange(0, 360, STEP)))
-    bearing = axis("bearing", bearings, "azimuth", "degree")
+    bearing = bearing_axis(bearings)
     seconds = grid.framed(grid.sample_rate, "block")
     found = blocks.apply(
         partial(_vote, receiver=receiver, rate=grid.sample_rate, bearings=bearings),
@@ -125,7 +126,7 @@ def _between(fits: np.ndarray, best: np.ndarray, elevations: tuple[float, ...]) 
         return grid[best]
     middle = best.clip(1, len(grid) - 2)
     below, at, above = (fits[np.arange(len(best)), middle + shift] for shift in (-1, 0, 1))
-    shift = 0.5 * (above - below) / np.maximum(2 * at - below - above, 1e-9)
+    shift = vertex(below, at, above)
     return np.where(
         middle == best, grid[best] + shift.clip(-0.5, 0.5) * (grid[1] - grid[0]), grid[best]
     )

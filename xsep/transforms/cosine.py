@@ -8,7 +8,7 @@ import xarray as xr
 
 from xsep import blocks, threads
 from xsep.errors import XsepError
-from xsep.labels import Labels, axis, timeline
+from xsep.labels import Labels, frequency_axis, timeline
 from xsep.transforms.framing import frames, overlap_add
 
 
@@ -29,7 +29,7 @@ def mdct(signal: xr.DataArray, *, window: int = 4096) -> xr.DataArray:
     return blocks.apply(
         partial(_analyse, hop=hop),
         (signal, "time"),
-        out=Labels("MDCT coefficient", axes=(axis("frequency", centres, "frequency", "Hz"),)),
+        out=Labels("MDCT coefficient", axes=(frequency_axis(centres),)),
         along=grid.framed(hop),
         halo=hop / grid.sample_rate,
     )

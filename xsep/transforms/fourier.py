@@ -8,7 +8,7 @@ import xarray as xr
 
 from xsep import blocks, threads
 from xsep.errors import XsepError
-from xsep.labels import Labels, axis, timeline
+from xsep.labels import Labels, frequency_axis, timeline
 from xsep.transforms.framing import frames, overlap_add
 
 
@@ -29,7 +29,7 @@ def stft(signal: xr.DataArray, *, duration: float = 0.064, overlap: int = 4) -> 
     grid = timeline(signal)
     hop = hop_for(duration / overlap, grid.sample_rate)
     window = hop * overlap
-    bins = axis("frequency", np.fft.rfftfreq(window, 1 / grid.sample_rate), "frequency", "Hz")
+    bins = frequency_axis(np.fft.rfftfreq(window, 1 / grid.sample_rate))
     return blocks.apply(
         partial(analyse, window=window, hop=hop),
         (signal, "time"),

@@ -15,6 +15,7 @@ from xsep import blocks, threads
 from xsep.errors import XsepError, warn
 from xsep.labels import Labels, Timeline, timeline
 from xsep.transforms.bank import Bank
+from xsep.transforms.fourier import hann
 from xsep.transforms.resonators import LANES, backwards, forwards
 
 _EDGE = 0.1  # where the bank passes less than this share of the power, the equaliser gives up
@@ -164,8 +165,7 @@ def resynthesise(
 def cross_fade(frames: np.ndarray, hop: int) -> np.ndarray:
     """Values (..., frame) at each of the (frame − 1)·hop samples between their centres."""
     frames = frames.astype(np.float32)
-    rise = (np.sin(np.pi / 2 * np.arange(hop) / hop) ** 2).astype(np.float32)
-    faded = np.diff(frames)[..., None] * rise
+    faded = np.diff(frames)[..., None] * hann(2 * hop)[:hop]
     faded += frames[..., :-1, None]
     return faded.reshape(*frames.shape[:-1], -1)
 

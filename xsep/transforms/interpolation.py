@@ -10,3 +10,9 @@ def interpolate(values: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndar
     above = np.minimum(below + 1, len(old) - 1)
     part = (position - below).astype(values.dtype)[:, None]
     return values[..., below, :] * (1 - part) + values[..., above, :] * part
+
+
+def vertex(before: np.ndarray, peak: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """How far past `peak` the parabola through three values has its top, up to a step each way."""
+    rise = (after - before) / 2
+    return rise / np.maximum(np.maximum(2 * peak - before - after, abs(rise)), 1e-37)

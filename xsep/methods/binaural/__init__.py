@@ -18,7 +18,7 @@ from xsep.pitch.periodicity import periodicity_degree
 from xsep.spatial.given import checked_sources
 from xsep.transforms import resample
 
-__all__ = ["pipeline", "train_localiser"]
+__all__ = ["pipeline"]
 
 
 def pipeline(

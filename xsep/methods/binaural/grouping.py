@@ -8,7 +8,7 @@ import xarray as xr
 from xsep import blocks
 from xsep.errors import XsepError
 from xsep.labels import Labels, timeline
-from xsep.methods.binaural.locating import in_front
+from xsep.spatial.geometry import mirrored
 
 
 def cluster_azimuths(likelihood: xr.DataArray, clusters: xr.DataArray) -> xr.DataArray:
@@ -58,7 +58,7 @@ def group(
 def _group(
     cluster_azimuth: np.ndarray, audible: np.ndarray, azimuths: np.ndarray, tolerance: float
 ) -> np.ndarray:
-    distance = abs(cluster_azimuth - in_front(azimuths)[:, None, None])
+    distance = abs(cluster_azimuth - mirrored(azimuths, 0)[:, None, None])
     nearest = distance == distance.min(axis=0)
     # Half a degree of slack lets a talker found at 59.9° reach the bearing at 75°.
     claimed = audible & (distance.min(axis=0) <= tolerance + 0.5) & (nearest.sum(axis=0) == 1)

@@ -10,11 +10,11 @@ import xarray as xr
 from xsep import threads
 from xsep.errors import XsepError, warn
 from xsep.io.cache import cached
-from xsep.labels import Labels, axis
+from xsep.labels import Labels, axis, bearing_axis
 from xsep.methods.binaural.cues import measure
 from xsep.methods.binaural.mixtures import fit_mixtures
 from xsep.methods.binaural.units import BANK, SAMPLE_RATE, TICK, unit_power
-from xsep.spatial.head import check_head, head_responses, spherical_head
+from xsep.spatial.head import LISTENER_RADIUS, check_head, head_responses, spherical_head
 from xsep.transforms.gammatone import analyse
 
 _VERSION = 1  # of the cached models: raise it with any change to the cues or the training
@@ -24,9 +24,6 @@ _SECONDS = 4  # of training sound for each bearing
 _BURST = 0.1  # s; how long that sound keeps one pitch and level
 _SNR = (0, 25)  # dB
 _NARROWEST = np.array([15e-6, 0.5])  # standard deviations, in s and dB
-# The shadow filter adds a delay of its own, so a sphere of the usual 8.75 cm has longer ITDs than
-# measured heads, and would place talkers too near the front.
-_RADIUS = 0.084  # m
 # How far another head's cues may lie from the model's: in s and dB, plus a share of the cue.
 _MISMATCH, _MISMATCH_SHARE = np.array([30e-6, 2.5]), np.array([0.03, 0.2])
 _WIDEST_GAP = 45  # degrees
@@ -42,7 +39,7 @@ def train_localiser(
     another head: the default is 1 for the sphere and 0 for a head that is given.
     """
     mismatch = float(head is None) if mismatch is None else mismatch
-    head = spherical_head(SAMPLE_RATE, radius=_RADIUS) if head is None else head
+    head = spherical_head(SAMPLE_RATE, radius=LISTENER_RADIUS) if head is None else head
     bearings = _frontal_bearings(head)
     responses = head_responses(head, bearings, SAMPLE_RATE)
     digest = hashlib.sha256(bearings.tobytes() + responses.tobytes()).hexdigest()[:32]
@@ -53,7 +50,7 @@ def train_localiser(
     allowance = mismatch * (_MISMATCH + _MISMATCH_SHARE * typical)
     spreads = np.sqrt(model["variances"] + allowance**2)
     axes = (
-        axis("bearing", bearings, "azimuth", "degree"),
+        bearing_axis(bearings),
         BANK.axis,
         axis("component", np.arange(weights.shape[-1]), "mixture component"),
     )

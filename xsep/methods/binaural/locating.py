@@ -9,7 +9,9 @@ import xarray as xr
 from xsep import blocks
 from xsep.errors import XsepError, warn
 from xsep.labels import Labels
-from xsep.spatial.given import azimuth_labels, given_azimuths
+from xsep.spatial.geometry import mirrored
+from xsep.spatial.given import azimuth_labels, checked_count, given_azimuths
+from xsep.spatial.scans import peak_heights
 
 
 def azimuth_votes(likelihood: xr.DataArray, audible: xr.DataArray) -> xr.DataArray:
@@ -45,8 +47,7 @@ def dominant_azimuths(
         if not sources:
             warn("no talker stands out from the noise, so one is assumed; pass --azimuths to say")
             sources = 1
-    if sources not in range(1, len(bearings) + 1):
-        raise XsepError(f"sources={sources} must be a whole number from 1 to {len(bearings)}")
+    sources = checked_count(sources, len(bearings))
     return blocks.apply(
         partial(_strongest, bearings=bearings, count=sources),
         (votes, "bearing"),
@@ -58,17 +59,12 @@ def known_talkers(*, azimuths: Sequence[float]) -> xr.Dataset:
     """`given_azimuths`, for two ears."""
     located = given_azimuths(azimuths=azimuths)
     angles = located.azimuth.values
-    if len(np.unique(in_front(angles))) < len(angles):
+    if len(np.unique(mirrored(angles, 0).round(4))) < len(angles):
         raise XsepError(
             "two azimuths are equally far to one side, and two ears cannot tell front from back; "
             "give only one of them"
         )
     return located
-
-
-def in_front(azimuths: np.ndarray) -> np.ndarray:
-    """The directions in front that give the same cues."""
-    return np.degrees(np.arcsin(np.sin(np.radians(azimuths.astype(float))))).round(4)
 
 
 def _smoothed(values: np.ndarray) -> np.ndarray:
@@ -78,13 +74,8 @@ def _smoothed(values: np.ndarray) -> np.ndarray:
 
 def _prominences(votes: np.ndarray) -> np.ndarray:
     """How far each peak stands above its surroundings, as a share of the highest; else 0."""
-    from scipy.signal import find_peaks
-
     heights = np.pad(_smoothed(votes), 1)
-    peaks, found = find_peaks(heights, prominence=0)
-    prominences = np.zeros(len(votes))
-    prominences[peaks - 1] = found["prominences"] / heights.max()
-    return prominences
+    return peak_heights(heights)[1:-1] / (heights.max() or 1)
 
 
 def _strongest(votes: np.ndarray, bearings: np.ndarray, count: int) -> np.ndarray:

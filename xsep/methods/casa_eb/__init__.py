@@ -6,7 +6,7 @@ Beams towards the sources are cut into components, which are grouped by directio
 from collections.abc import Sequence
 
 from xsep.methods.casa_eb.assignment import assign_groups
-from xsep.methods.casa_eb.beams import band_power, delay_and_sum, first_channel
+from xsep.methods.casa_eb.beams import band_power, delay_and_sum, no_beam
 from xsep.methods.casa_eb.clustering import cluster_tracks
 from xsep.methods.casa_eb.evidence import harmonic_evidence, location_evidence
 from xsep.methods.casa_eb.harmonics import beam_correlogram, harmonic_flags
@@ -62,7 +62,7 @@ def beamforming(*, sources: int | None = None, azimuths: Sequence[float] | None 
 def monaural() -> Pipeline:
     """The paper's second baseline: the harmonic foreground of the first channel, as one source."""
     return Pipeline(
-        step("beams", first_channel, "recording"),
+        step("beams", no_beam, "recording"),
         *_grouping(),
         step("evidence", harmonic_evidence, "harmonic"),
         step("mask", assign_groups, "groups", "evidence", "beam_power", cohesion=2.0),

@@ -9,6 +9,7 @@ import xarray as xr
 from xsep import blocks, threads
 from xsep.labels import Labels, source_axis, timeline
 from xsep.methods.casa_eb.grids import TICKS_PER_FRAME, frame_grid, frame_means, microphones
+from xsep.outputs import first_channel
 from xsep.spatial.geometry import SPEED_OF_SOUND, delays
 from xsep.transforms import Bank
 from xsep.transforms.gammatone import analyse
@@ -31,9 +32,9 @@ def delay_and_sum(recording: xr.DataArray, located: xr.Dataset) -> xr.DataArray:
     )
 
 
-def first_channel(recording: xr.DataArray) -> xr.DataArray:
+def no_beam(recording: xr.DataArray) -> xr.DataArray:
     """The first microphone as the only beam (source, time): no spatial filter at all."""
-    first = recording.isel(mic=0, drop=True).expand_dims("source", axis=-2)
+    first = first_channel(recording).expand_dims("source", axis=-2)
     return first.assign_coords(source=source_axis(1)).assign_attrs(long_name="beam")
 
 

@@ -4,8 +4,9 @@ import numpy as np
 import xarray as xr
 
 from xsep.errors import XsepError
-from xsep.labels import Timeline, axis, timeline
-from xsep.spatial.geometry import broadside, positions
+from xsep.labels import Timeline, bearing_axis, timeline
+from xsep.spatial.geometry import broadside, check_not_upright, positions
+from xsep.transforms.fourier import hann
 from xsep.transforms.framing import frames
 
 TICKS_PER_FRAME = 10  # bands this narrow are well described by one value a millisecond
@@ -20,8 +21,8 @@ def frame_grid(signal: xr.DataArray) -> Timeline:
 
 def frame_means(ticks: np.ndarray, per_frame: int, count: int) -> np.ndarray:
     """Hann-weighted means (..., frame) over two hops of `ticks` (..., tick)."""
-    window = np.sin(np.pi * np.arange(2 * per_frame) / (2 * per_frame)) ** 2 / per_frame
-    return frames(ticks, 2 * per_frame, per_frame)[..., :count, :] @ window.astype(np.float32)
+    window = hann(2 * per_frame) / per_frame
+    return frames(ticks, 2 * per_frame, per_frame)[..., :count, :] @ window
 
 
 def segments(count: int, first: int) -> list[slice]:
@@ -33,22 +34,18 @@ def segments(count: int, first: int) -> list[slice]:
 def microphones(array: xr.DataArray) -> np.ndarray:
     """The positions (mic, xyz) of an array that can tell azimuths apart."""
     mics = positions(array)
-    if np.ptp(mics[:, :2], axis=0).max() < 1e-4:
-        raise XsepError(
-            "casa-eb needs microphones that differ in x or y, since height says nothing about "
-            "azimuth; check the columns of --geometry"
-        )
+    check_not_upright(mics)
     return mics
 
 
-def bearing_axis(mics: np.ndarray, step: float) -> xr.DataArray:
+def scan_axis(mics: np.ndarray, step: float) -> xr.DataArray:
     """Azimuths about `step` degrees apart: the half circle that a line faces, or all round."""
     if not 0.1 <= step <= 45:
         raise XsepError(f"step={step} must be from 0.1 to 45 degrees")
     facing, half = broadside(mics), 2 * round(90 / step)
     if facing is None:
-        return axis("bearing", np.linspace(-180, 180, 2 * half + 1)[1:], "bearing", "degree")
-    return axis("bearing", facing + np.linspace(-90, 90, half + 1), "bearing", "degree")
+        return bearing_axis(np.linspace(-180, 180, 2 * half + 1)[1:])
+    return bearing_axis(facing + np.linspace(-90, 90, half + 1))
 
 
 def is_circle(bearings: np.ndarray) -> bool:

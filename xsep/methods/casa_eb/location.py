@@ -4,14 +4,15 @@ from functools import partial
 
 import numpy as np
 import xarray as xr
-from numba import njit
 
 from xsep import blocks
 from xsep.errors import XsepError
 from xsep.labels import Labels, source_axis, timeline, wrap_degrees
 from xsep.limits import MAX_SOURCES
 from xsep.methods.casa_eb.grids import is_circle
-from xsep.spatial.given import azimuth_labels
+from xsep.spatial.given import azimuth_labels, checked_count
+from xsep.spatial.scans import filled_up, prominences, ranked_peaks
+from xsep.transforms.interpolation import vertex
 
 _SIDELOBE = 4.0  # dB by which a small array's sidelobes stand out
 _MOST = 6.0  # dB; a louder source gets no more votes than this in a segment
@@ -42,12 +43,11 @@ def voted_azimuths(
         votes = votes.compute()
         heights = _candidates(votes.values, bearings, spread)[1]
         sources = int(np.clip(np.sum(heights > least * heights.max(initial=0)), 1, MAX_SOURCES))
-    if sources not in range(1, MAX_SOURCES + 1):
-        raise XsepError(f"sources={sources} must be a whole number from 1 to {MAX_SOURCES}")
+    count = checked_count(sources)
     return blocks.apply(
-        partial(_choose, bearings=bearings, spread=spread, count=int(sources)),
+        partial(_choose, bearings=bearings, spread=spread, count=count),
         (votes, "bearing"),
-        out={"azimuth": azimuth_labels(int(sources))},
+        out={"azimuth": azimuth_labels(count)},
     )
 
 
@@ -74,41 +74,18 @@ def _ring(values: np.ndarray, circle: bool) -> np.ndarray:
     return values if circle else np.concatenate([values, values[-2:0:-1]])
 
 
-@njit(cache=True, nogil=True)
-def _prominences(rings: np.ndarray) -> np.ndarray:
-    """How far each peak of (ring, bearing) stands above the higher of its two valleys; else 0."""
-    size = rings.shape[1]
-    heights = np.zeros(rings.shape)
-    for row in range(len(rings)):
-        ring = rings[row]
-        for at in range(size):
-            saddle = -np.inf
-            for way in (1, size - 1):
-                lowest, here = ring[at], (at + way) % size
-                while here != at and ring[here] <= ring[at]:
-                    lowest, here = min(lowest, ring[here]), (here + way) % size
-                saddle = max(saddle, lowest)
-            heights[row, at] = ring[at] - saddle
-    return heights
-
-
 def _votes(stmv: np.ndarray, circle: bool) -> np.ndarray:
     level = 10 * np.log10(stmv.astype(float) + _FLOOR)
-    heights = _prominences(np.ascontiguousarray(_ring(level, circle).T)).T[: len(level)]
+    heights = prominences(np.ascontiguousarray(_ring(level, circle).T)).T[: len(level)]
     top = level == level.max(axis=0)
     sure = np.where(top, level - np.median(level, axis=0), heights - _SIDELOBE)
     # The faint vote of every peak decides only when more sources are asked for than are sure.
     votes = (np.clip(sure, 0, _MOST) + 1e-3 * heights) * (heights > 0)
     ring = _ring(level, circle)
-    shift = _vertex(np.roll(ring, 1, axis=0), ring, np.roll(ring, -1, axis=0))[: len(level)]
+    shift = vertex(np.roll(ring, 1, axis=0), ring, np.roll(ring, -1, axis=0))[: len(level)]
     # A peak that lies between two bearings splits its vote. One at a line's end never does.
     lower, upper = ((votes * np.maximum(way * shift, 0)).sum(axis=1) for way in (-1, 1))
     return votes.sum(axis=1) - lower - upper + np.roll(lower, -1) + np.roll(upper, 1)
-
-
-def _vertex(before: np.ndarray, peak: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """How many steps past `peak` the parabola through three values has its top."""
-    return (after - before) / np.maximum(2 * (2 * peak - before - after), 1e-12)
 
 
 def _candidates(
@@ -119,19 +96,11 @@ def _candidates(
     step = 360 / len(ring)
     gaps = wrap_degrees(step * (np.arange(len(ring))[:, None] - np.arange(len(ring))))
     smooth = np.exp(-0.5 * (gaps / max(spread, 0.01)) ** 2) @ ring
-    heights = _prominences(smooth[None])[0, : len(votes)]
-    heights[1:][heights[1:] == heights[:-1]] = 0  # a flat top is one peak
-    at = np.argsort(-heights, kind="stable")[: np.count_nonzero(heights)]
-    shift = _vertex(smooth[at - 1], smooth[at], smooth[(at + 1) % len(ring)])
-    return wrap_degrees(bearings[at] + step * shift), heights[at]
+    return ranked_peaks(smooth, bearings)
 
 
 def _choose(votes: np.ndarray, bearings: np.ndarray, spread: float, count: int) -> np.ndarray:
-    chosen = list(_candidates(votes, bearings, spread)[0][:count]) or [np.median(bearings)]
-    while len(chosen) < count:  # too few peaks: the rest go as far from the others as they can
-        room = abs(wrap_degrees(bearings[:, None] - np.array(chosen))).min(axis=1)
-        chosen.append(bearings[room.argmax()])
-    return np.array(chosen)
+    return filled_up(_candidates(votes, bearings, spread)[0], bearings, count)
 
 
 def _detect(

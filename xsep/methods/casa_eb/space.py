@@ -9,12 +9,12 @@ from xsep import blocks, threads
 from xsep.labels import Labels
 from xsep.methods.casa_eb.grids import (
     TICKS_PER_FRAME,
-    bearing_axis,
     frame_grid,
     frame_means,
     microphones,
+    scan_axis,
 )
-from xsep.spatial.geometry import SPEED_OF_SOUND, delays
+from xsep.spatial.geometry import SPEED_OF_SOUND, delays, spacing
 from xsep.transforms import Bank
 from xsep.transforms.gammatone import LANES, analyse
 
@@ -29,9 +29,9 @@ def steered_power(recording: xr.DataArray, *, step: float | None = None) -> xr.D
     """
     grid, mics = frame_grid(recording), microphones(recording)
     if step is None:
-        aperture = np.linalg.norm(mics[:, None, :2] - mics[:, :2], axis=-1).max()
+        aperture = spacing(mics[:, :2]).max()
         step = float(np.clip(np.degrees(SPEED_OF_SOUND / 4000 / aperture / 2), 5, 15))
-    bearings, bank = bearing_axis(mics, step), Bank.mixed(grid.sample_rate)
+    bearings, bank = scan_axis(mics, step), Bank.mixed(grid.sample_rate)
     return blocks.apply(
         partial(_steered_power, lags=delays(mics, bearings.values), bank=bank, hop=grid.hop),
         (recording, "mic time"),

@@ -8,7 +8,7 @@ import xarray as xr
 from xsep import blocks, threads
 from xsep.errors import XsepError
 from xsep.labels import Labels
-from xsep.methods.casa_eb.grids import FRAMES_PER_SEGMENT, bearing_axis, frame_grid, microphones
+from xsep.methods.casa_eb.grids import FRAMES_PER_SEGMENT, frame_grid, microphones, scan_axis
 from xsep.spatial.geometry import delays
 from xsep.transforms import Bank
 from xsep.transforms.framing import frames
@@ -40,7 +40,7 @@ def stmv_spectrum(
         raise XsepError(f"no band lies between low={low} and high={high} Hz; widen the range")
     if not loading > 0:
         raise XsepError(f"loading={loading} must be above 0, or the covariance has no inverse")
-    bank, bearings = bank[first:last], bearing_axis(mics, step)
+    bank, bearings = bank[first:last], scan_axis(mics, step)
     used = np.unique(np.linspace(0, len(mics) - 1, _MOST_MICS).round().astype(int))
     grid = grid.framed(grid.hop * FRAMES_PER_SEGMENT)
     lags = delays(mics[used], bearings.values)

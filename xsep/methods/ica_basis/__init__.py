@@ -9,7 +9,7 @@ from xsep.methods.ica_basis.bands import PASSBAND, band_magnitude
 from xsep.methods.ica_basis.decomposition import source_magnitude
 from xsep.methods.ica_basis.inference import estimate_gains, most_likely_sources
 from xsep.methods.ica_basis.learning import learn
-from xsep.methods.ica_basis.library import checked_models, stack_bases
+from xsep.methods.ica_basis.library import checked_models, stack_bases, stack_examples
 from xsep.methods.ica_basis.masking import add, consensus, full_band, wiener_sources
 from xsep.methods.ica_basis.network import network_shares, train_network
 from xsep.methods.ica_basis.repeats import repeated_sounds
@@ -70,15 +70,16 @@ def _refined(models: Sequence[xr.Dataset], top: float) -> list[Step]:
     # The network's short frames cannot resolve bass notes.
     weights = {"weights": (0.45, 0.2, 0.7), "bass_weights": (0.85, 0.2, 0.3)}
     return [
-        step("repeats", repeated_sounds, "channel", "chosen", models=models),
+        step("examples", stack_examples, "chosen", models=models),
+        step("repeats", repeated_sounds, "channel", "examples"),
         step("novel", remainder, "channel", "repeats"),
         step("spectrum", stft, "novel", duration=0.256),
         step("magnitude", band_magnitude, "spectrum", top=top),
-        *_template_steps("literal", {"models": models}, **_LITERAL_FIT),
-        *_template_steps("transposed", {"models": models, "count": 300, "transposed": 500}),
+        *_template_steps("literal", {}, **_LITERAL_FIT),
+        *_template_steps("transposed", {"count": 300, "transposed": 500}),
         step("short_spectrum", stft, "novel", duration=0.128),
         step("short_magnitude", band_magnitude, "short_spectrum", top=top),
-        step("network", train_network, "chosen", "short_magnitude", models=models),
+        step("network", train_network, "examples", "short_magnitude"),
         step("shares", network_shares, "short_magnitude", "network"),
         step("network_estimates", wiener_sources, "short_spectrum", "shares", exponent=1.0),
         step("consensus", consensus, "novel", *voters, **weights),
@@ -86,10 +87,10 @@ def _refined(models: Sequence[xr.Dataset], top: float) -> list[Step]:
     ]
 
 
-def _template_steps(name: str, made: dict[str, object], **fit: float) -> list[Step]:
+def _template_steps(name: str, made: dict[str, int], **fit: float) -> list[Step]:
     templates, magnitude = f"{name}_templates", f"{name}_magnitude"
     return [
-        step(templates, stack_templates, "chosen", "magnitude", **made),
+        step(templates, stack_templates, "examples", "magnitude", **made),
         step(magnitude, source_magnitude, "magnitude", templates, **fit),
         step(f"{name}_estimates", wiener_sources, "spectrum", magnitude),
     ]

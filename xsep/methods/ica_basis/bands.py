@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 import xarray as xr
+from scipy.sparse import csr_array
 
 from xsep import blocks
 from xsep.labels import Labels, axis, timeline
 from xsep.transforms.fourier import analyse, hop_for
-from xsep.transforms.interpolation import interpolate
 
 PASSBAND = 0.46  # of the sample rate; above it lies the slope of an anti-aliasing filter
 _KNEE = 400  # bands one FFT bin wide; from there on, each is wider than the last
@@ -22,24 +22,26 @@ def band_magnitude(spectrum: xr.DataArray, *, top: float) -> xr.DataArray:
     centres = steps * bins[1]
     centres = centres[centres <= min(top, PASSBAND * grid.sample_rate)]
     return blocks.apply(
-        partial(_magnitude, bins=bins, bands=centres),
+        partial(pooled_magnitude, bins=bins, bands=centres),
         (spectrum, "frequency frame"),
         out=Labels("band magnitude", axes=(axis("band", centres, "band centre", "Hz"),)),
         along=grid,
     )
 
 
-def _magnitude(spectrum: np.ndarray, bins: np.ndarray, bands: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.maximum(pool(np.square(abs(spectrum), dtype=float), bins, bands), 0))
+def pooled_magnitude(spectrum: np.ndarray, bins: np.ndarray, bands: np.ndarray) -> np.ndarray:
+    """`band_magnitude` on plain arrays."""
+    return np.sqrt(pooling(bins, bands) @ np.square(abs(spectrum), dtype=float))
 
 
-def pool(power: np.ndarray, bins: np.ndarray, bands: np.ndarray) -> np.ndarray:
-    """The mean (..., band, frame) of `power` (..., frequency, frame), on one scale at any rate."""
-    edges = _edges(bands)
-    below = np.zeros((*power.shape[:-2], len(bins) + 1, power.shape[-1]))
-    np.cumsum(power, axis=-2, out=below[..., 1:, :])
-    within = np.diff(interpolate(below, _edges(bins), edges), axis=-2)
-    return within * (bins[1] / np.diff(edges) / (len(bins) - 1) ** 2)[:, None]
+def pooling(bins: np.ndarray, bands: np.ndarray) -> csr_array:
+    """The matrix (band, frequency) of mean power in each band, on one scale at any rate."""
+    old, new = _edges(bins), _edges(bands)
+    cuts = np.union1d(old, new).clip(max(old[0], new[0]), min(old[-1], new[-1]))
+    lower = cuts[:-1][np.diff(cuts) > 0]
+    band, column = (np.searchsorted(edges, lower, "right") - 1 for edges in (new, old))
+    weight = np.diff(np.unique(cuts)) / np.diff(new)[band] / (len(bins) - 1) ** 2
+    return csr_array((weight.astype(np.float32), (band, column)), (len(bands), len(bins)))
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:

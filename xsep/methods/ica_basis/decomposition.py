@@ -75,19 +75,27 @@ def _decompose(
     shape_prior = atoms * np.float32(_STIFFNESS * target.sum() / len(owner))
     favour = np.where(shifts[number], 1 - settings.discount, 1).astype(np.float32)[:, None]
     weights = np.outer(1 / np.bincount(owner)[owner], target.sum(axis=0)).astype(np.float32)
-    # A fixed split, so that rounding does not depend on the number of threads.
-    halves = slice(target.shape[1] // 2), slice(target.shape[1] // 2, None)
     for remaining in reversed(range(settings.iterations)):
-        threads.each(partial(_update, target, atoms, weights), halves)
+        threads.each(partial(_update, target, atoms, weights), _halves(target.shape[1]))
         prior = settings.sparsity * np.log(weights) + settings.sequence * np.log(_in_order(weights))
         weights *= favour * np.exp(prior)
         weights *= target.sum(axis=0) / weights.sum(axis=0)
         weights += _TINY
         if remaining < settings.adaptations:
-            atoms = atoms * (target / (atoms @ weights) @ weights.T) + shape_prior
+            threads.each(partial(_adapt, target, atoms, weights), _halves(len(atoms)))
+            atoms += shape_prior
             atoms /= atoms.sum(axis=0)
     parts = [atoms[:, owner == each] @ weights[owner == each] for each in range(len(templates))]
     return np.stack(parts) * (np.float32(level) / emphasis)
+
+
+def _halves(count: int) -> tuple[slice, slice]:
+    """A fixed split, so that rounding does not depend on the number of threads."""
+    return slice(count // 2), slice(count // 2, None)
+
+
+def _adapt(target: np.ndarray, atoms: np.ndarray, weights: np.ndarray, bands: slice) -> None:
+    atoms[bands] *= target[bands] / (atoms[bands] @ weights) @ weights.T
 
 
 def _update(target: np.ndarray, atoms: np.ndarray, weights: np.ndarray, frames: slice) -> None:

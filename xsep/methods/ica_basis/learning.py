@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from xsep import threads
 from xsep.errors import XsepError, warn
-from xsep.labels import Labels, Timeline, axis, timeline
+from xsep.labels import Labels, Timeline, axis, rate_label, timeline
 from xsep.limits import MIN_SAMPLE_RATE
 from xsep.methods.ica_basis.bases import BASES
 from xsep.methods.ica_basis.density import fit_density
@@ -93,8 +93,7 @@ def learn(
     }
     attrs = {"kind": basis, "training_seconds": round(seconds, 2)}
     model = xr.Dataset(variables, attrs=attrs | ({"name": name} if name else {}))
-    rate = Timeline("time", int(sample_rate), 1).coords()["sample_rate"]
-    return model.astype(np.float32).assign_coords(sample_rate=rate.variable)
+    return model.astype(np.float32).assign_coords(sample_rate=rate_label(int(sample_rate)))
 
 
 def _excerpts(
@@ -163,5 +162,5 @@ def _examples(excerpts: list[xr.DataArray], sample_rate: int) -> xr.DataArray:
     kept = np.linspace(0, len(pieces), round(share * len(pieces)), endpoint=False).astype(int)
     joined = np.concatenate([pieces[index] for index in kept])
     attrs = {"long_name": "example audio", "units": "1"}
-    rate = xr.Variable((), sample_rate, {"long_name": "sample rate of the examples", "units": "Hz"})
-    return xr.DataArray(joined / joined.std(), {"example_rate": rate}, "example", attrs=attrs)
+    rate = {"example_rate": rate_label(sample_rate)}
+    return xr.DataArray(joined / joined.std(), rate, "example", attrs=attrs)

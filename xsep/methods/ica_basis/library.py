@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+import soxr
 import xarray as xr
 
 from xsep import blocks
 from xsep.errors import XsepError
 from xsep.io.models import check_model
-from xsep.labels import Labels
+from xsep.labels import Labels, axis, rate_label
 
 Example = tuple[np.ndarray, int]
 
@@ -52,6 +53,25 @@ def _take(chosen: np.ndarray, stacks: list[np.ndarray]) -> tuple[np.ndarray, ...
     return tuple(stack[chosen] for stack in stacks)
 
 
-def examples_of(models: Sequence[xr.Dataset]) -> list[Example]:
-    """Each model's example audio, with its sample rate."""
-    return [(model["examples"].values, int(model["example_rate"])) for model in models]
+def stack_examples(chosen: xr.DataArray, *, models: Sequence[xr.Dataset]) -> xr.DataArray:
+    """The audio (source, example) of the `chosen` models, at the lowest of their rates.
+
+    NaN fills up the shorter ones.
+    """
+    rate = min(int(model["example_rate"]) for model in models)
+    sounds = [soxr.resample(m["examples"].values, int(m["example_rate"]), rate) for m in models]
+    length = max(map(len, sounds))
+    stack = np.stack([np.pad(s, (0, length - len(s)), constant_values=np.nan) for s in sounds])
+    stacked = blocks.apply(
+        partial(_take, stacks=[stack]),
+        (chosen, "source"),
+        out=Labels(
+            "example audio", axes=(chosen["source"], axis("example", range(length), "sample"))
+        ),
+    )
+    return stacked.assign_coords(example_rate=rate_label(rate))
+
+
+def unstacked(examples: np.ndarray, rate: int) -> list[Example]:
+    """Each source's own part of a plain `stack_examples`, with the rate."""
+    return [(each[~np.isnan(each)], rate) for each in examples]

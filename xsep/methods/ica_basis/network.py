@@ -4,7 +4,7 @@ Templates know a source by its whole spectrum. This sees a few partials and how 
 tells speech from music even for a voice or a tune unlike any example.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -16,7 +16,7 @@ from xsep import blocks, threads
 from xsep.errors import XsepError
 from xsep.labels import Labels, axis, timeline
 from xsep.methods.ica_basis import perceptron
-from xsep.methods.ica_basis.library import Example, examples_of
+from xsep.methods.ica_basis.library import unstacked
 from xsep.methods.ica_basis.rehearsal import practice_mixture
 
 _LAGS = np.array([-12, -8, -5, -3, -1, 0, 1, 3, 5, 8, 12])  # the frames in a patch
@@ -35,14 +35,13 @@ _WEIGHTS = {
 
 
 def train_network(
-    chosen: xr.DataArray,
+    examples: xr.DataArray,
     magnitude: xr.DataArray,
     *,
-    models: Sequence[xr.Dataset],
     steps: int = 400,
     seed: int = 0,
 ) -> xr.Dataset:
-    """The weights of a network for the `chosen` models, after `steps` batches of practice.
+    """The weights of a network after `steps` batches of practice on mixtures of `examples`.
 
     It takes only the bands and the framing from `magnitude`, and never its values.
     """
@@ -54,13 +53,18 @@ def train_network(
         strict=True,
     )
     axes = {name: axis(name, np.arange(size), name.replace("_", " ")) for name, size in sizes}
-    axes["source"] = chosen["source"]
+    axes["source"] = examples["source"]
     bands, step = magnitude["band"].values, float(timeline(magnitude).step)
     return blocks.apply(
         partial(
-            _train, examples=examples_of(models), bands=bands, step=step, steps=steps, seed=seed
+            _train,
+            rate=int(examples["example_rate"]),
+            bands=bands,
+            step=step,
+            steps=steps,
+            seed=seed,
         ),
-        (chosen, "source"),
+        (examples, "source example"),
         out={
             name: Labels("network weight", axes=tuple(axes[dim] for dim in dims.split()))
             for name, dims in _WEIGHTS.items()
@@ -69,21 +73,21 @@ def train_network(
 
 
 def _train(
-    chosen: np.ndarray,
-    examples: list[Example],
+    examples: np.ndarray,
+    rate: int,
     bands: np.ndarray,
     step: float,
     steps: int,
     seed: int,
 ) -> tuple[np.ndarray, ...]:
-    random, used = np.random.default_rng(seed), [examples[index] for index in chosen]
+    random, used = np.random.default_rng(seed), unstacked(examples, rate)
     mixtures = threads.each(partial(practice_mixture, used, bands, step), random.spawn(_MIXTURES))
     magnitude, shares = (np.concatenate(each, axis=-1) for each in zip(*mixtures, strict=True))
-    sizes = (_FEATURES, *_UNITS, len(chosen) * _ANSWERED)
+    sizes = (_FEATURES, *_UNITS, len(examples) * _ANSWERED)
     *hidden, last = perceptron.train(
         sizes, _batches(magnitude, shares, steps, random), steps, random
     )
-    return *hidden, last.reshape(-1, len(chosen), _ANSWERED)
+    return *hidden, last.reshape(-1, len(examples), _ANSWERED)
 
 
 def _batches(

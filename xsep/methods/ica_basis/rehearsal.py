@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import soxr
 
-from xsep.methods.ica_basis.bands import PASSBAND, pool, spectra
+from xsep.methods.ica_basis.bands import PASSBAND, pooling, spectra
 from xsep.methods.ica_basis.library import Example
 
 _RUN_SECONDS = 2.0
@@ -26,7 +26,8 @@ def practice_mixture(
     runs = np.stack([_run(example, rate, random) for example in examples])
     sources, bins = spectra(runs, rate, step)
     sources *= np.stack([_colouring(bins, random) for _ in examples])[..., None]
-    parts = pool((sources * sources.sum(axis=0).conj()).real, bins, bands).astype(np.float32)
+    pool, mixture = pooling(bins, bands), sources.sum(axis=0).conj()
+    parts = np.stack([pool @ (source * mixture).real for source in sources])
     shares = np.maximum(parts, 1e-30)
     return np.sqrt(np.maximum(parts.sum(axis=0), 0)), shares / shares.sum(axis=0)
 

@@ -3,7 +3,6 @@
 There its waveform is known, and can be subtracted: no mask separates as well as that.
 """
 
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -15,7 +14,7 @@ from scipy import ndimage
 from xsep import blocks, threads
 from xsep.errors import XsepError
 from xsep.labels import Labels, timeline
-from xsep.methods.ica_basis.library import Example, examples_of
+from xsep.methods.ica_basis.library import Example, unstacked
 from xsep.transforms.fourier import analyse, hann, hop_for, synthesise
 from xsep.transforms.framing import frames, overlap_add
 
@@ -29,37 +28,36 @@ _CHANCE = 5.0  # what a match explains in a band by chance, in units of the nois
 
 def repeated_sounds(
     channel: xr.DataArray,
-    chosen: xr.DataArray,
+    examples: xr.DataArray,
     *,
-    models: Sequence[xr.Dataset],
     threshold: float = 12.0,
 ) -> xr.DataArray:
-    """What each source (source, time) replays of its model's examples; most often, silence.
+    """What each source (source, time) replays of its `examples`; most often, silence.
 
     A second of `channel` matches where its correlation with the examples, both whitened, is
     `threshold` times the usual. Matches may differ from it in level and in tone.
     """
     if not threshold > 0:
         raise XsepError(f"threshold={threshold} must be above 0; infinity finds no repeats")
-    grid = timeline(channel)
+    grid, own_rate = timeline(channel), int(examples["example_rate"])
     return blocks.apply(
-        partial(_replay, examples=examples_of(models), rate=grid.sample_rate, threshold=threshold),
+        partial(_replay, rate=grid.sample_rate, own_rate=own_rate, threshold=threshold),
         (channel, "time"),
-        (chosen, "source"),
-        out=Labels("repeated sound", axes=(chosen["source"],)),
+        (examples, "source example"),
+        out=Labels("repeated sound", axes=(examples["source"],)),
         along=grid,
         halo=2 * _STRIDE,
     )
 
 
 def _replay(
-    channel: np.ndarray, chosen: np.ndarray, examples: list[Example], rate: int, threshold: float
+    channel: np.ndarray, examples: np.ndarray, rate: int, own_rate: int, threshold: float
 ) -> np.ndarray:
     stride, level = round(_STRIDE * rate), abs(channel).max() or 1
     stretches = frames(channel / level, 2 * stride, stride)
     whitened = np.pad(_whitened(channel / level, rate), _SEARCH_RATE)
-    searches = threads.each(lambda index: _Search(examples[index], rate), chosen)
-    replayed = np.zeros((len(chosen), *stretches.shape), np.float32)
+    searches = threads.each(partial(_Search, rate=rate), unstacked(examples, own_rate))
+    replayed = np.zeros((len(examples), *stretches.shape), np.float32)
 
     def replay(number: int) -> None:
         stretch = stretches[number]

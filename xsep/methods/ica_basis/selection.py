@@ -9,6 +9,7 @@ import xarray as xr
 from xsep import blocks
 from xsep.labels import Labels, axis, source_axis
 from xsep.methods.ica_basis.decomposition import source_magnitude
+from xsep.methods.ica_basis.library import stack_examples
 from xsep.methods.ica_basis.templates import stack_templates
 from xsep.outputs import outputs
 
@@ -25,7 +26,9 @@ def model_fit(
     `count` and `transposed` say how many templates each model has to do it with.
     """
     every = choose_models(models=models, sources=len(models))["chosen"]
-    templates = stack_templates(every, magnitude, models=models, count=count, transposed=transposed)
+    templates = stack_templates(
+        stack_examples(every, models=models), magnitude, count=count, transposed=transposed
+    )
     parts = source_magnitude(magnitude, templates, adaptations=0)
     candidate = axis("candidate", [model.attrs["name"] for model in models], "model")
     return blocks.total(

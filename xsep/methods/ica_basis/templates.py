@@ -1,6 +1,5 @@
 """A model's example audio as spectral templates, in the order of time."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -9,23 +8,22 @@ import xarray as xr
 from xsep import blocks, threads
 from xsep.errors import XsepError
 from xsep.labels import Labels, axis, timeline
-from xsep.methods.ica_basis.bands import pool, spectra
-from xsep.methods.ica_basis.library import Example, examples_of
+from xsep.methods.ica_basis.bands import pooled_magnitude, spectra
+from xsep.methods.ica_basis.library import Example, unstacked
 from xsep.transforms.interpolation import interpolate
 
 _RUN = 8  # consecutive frames that share a transposition
 
 
 def stack_templates(
-    chosen: xr.DataArray,
+    examples: xr.DataArray,
     magnitude: xr.DataArray,
     *,
-    models: Sequence[xr.Dataset],
     count: int = 600,
     transposed: int = 0,
     semitones: float = 5.0,
 ) -> xr.DataArray:
-    """Templates (source, band, template) of the `chosen` models, framed like `magnitude`.
+    """Templates (source, band, template) from each source's `examples`, framed like `magnitude`.
 
     First come a model's own frames, `count` at most, and zeros where it has fewer than another.
     Then come `transposed` more, moved by up to `semitones` either way, so that a model covers notes
@@ -33,8 +31,8 @@ def stack_templates(
     """
     if count < 1 or transposed < 0 or not 0 < semitones <= 24:
         raise XsepError("count must be 1 or more, transposed 0 or more, and semitones 0 to 24")
-    examples, step = examples_of(models), float(timeline(magnitude).step)
-    count = min(count, max(int(len(samples) / rate / step) + 1 for samples, rate in examples))
+    rate, step = int(examples["example_rate"]), float(timeline(magnitude).step)
+    count = min(count, int(examples.sizes["example"] / rate / step) + 1)
     # The golden ratio gives neighbours in time, which are much alike, far-apart transpositions.
     spread = (np.arange(transposed) // _RUN + 1) * (5**0.5 - 1) / 2 % 1
     shifts = np.concatenate([np.zeros(count), (2 * spread - 1) * semitones])
@@ -43,23 +41,25 @@ def stack_templates(
     )
     bands = magnitude["band"]
     return blocks.apply(
-        partial(_stack, examples=examples, step=step, bands=bands.values, shifts=shifts),
-        (chosen, "source"),
-        out=Labels("template", axes=(chosen["source"], bands, template)),
+        partial(_stack, rate=rate, step=step, bands=bands.values, shifts=shifts),
+        (examples, "source example"),
+        out=Labels("template", axes=(examples["source"], bands, template)),
     )
 
 
 def _stack(
-    chosen: np.ndarray, examples: list[Example], step: float, bands: np.ndarray, shifts: np.ndarray
+    examples: np.ndarray, rate: int, step: float, bands: np.ndarray, shifts: np.ndarray
 ) -> np.ndarray:
-    made = threads.each(lambda index: _templates(examples[index], step, bands, shifts), chosen)
+    made = threads.each(
+        lambda each: _templates(each, step, bands, shifts), unstacked(examples, rate)
+    )
     return np.stack(made)
 
 
 def _templates(example: Example, step: float, bands: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     samples, rate = example
     spectrum, bins = spectra(samples, rate, step)
-    own = np.sqrt(np.maximum(pool(abs(spectrum) ** 2, bins, bands), 0), dtype=np.float32)
+    own = pooled_magnitude(spectrum, bins, bands).astype(np.float32)
     own += np.float32(1e-3) * own.mean(axis=-1, keepdims=True)
     templates = np.zeros((len(bands), len(shifts)), np.float32)
     count = int((shifts == 0).sum())

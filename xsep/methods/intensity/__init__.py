@@ -18,16 +18,7 @@ from xsep.outputs import outputs
 from xsep.pipeline import Pipeline, Step, step
 from xsep.spatial.given import checked_sources, given_azimuths
 
-__all__ = [
-    "apply_mask",
-    "direction_histogram",
-    "direction_mask",
-    "fit_mixture",
-    "fixed_mixture",
-    "intensity_direction",
-    "pipeline",
-    "sound_field",
-]
+__all__ = ["apply_mask", "direction_histogram", "direction_mask", "intensity_direction", "pipeline"]
 
 
 def pipeline(

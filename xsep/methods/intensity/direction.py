@@ -7,14 +7,10 @@ import xarray as xr
 
 from xsep import blocks
 from xsep.errors import XsepError
-from xsep.labels import Labels, axis, timeline
+from xsep.labels import Labels, bearing_axis, timeline
 from xsep.methods.intensity.field import highest_frequency
 
 BEARINGS = np.arange(-179.0, 181.0)
-
-
-def bearing_axis() -> xr.DataArray:
-    return axis("bearing", BEARINGS, "azimuth", "degree")
 
 
 def nearest_bearing(degrees: np.ndarray) -> np.ndarray:
@@ -79,7 +75,7 @@ def direction_histogram(direction: xr.DataArray, weight: xr.DataArray) -> xr.Dat
         _histogram,
         (direction, "frequency frame"),
         (weight, "frequency frame"),
-        out=Labels("density of directions", "1/degree", (bearing_axis(),)),
+        out=Labels("density of directions", "1/degree", (bearing_axis(BEARINGS),)),
         along=timeline(direction),
     )
 

@@ -8,9 +8,10 @@ import xarray as xr
 
 from xsep import blocks
 from xsep.errors import XsepError
-from xsep.labels import Labels, timeline
-from xsep.methods.intensity.direction import bearing_axis, nearest_bearing, with_neighbours
+from xsep.labels import Labels, bearing_axis, timeline
+from xsep.methods.intensity.direction import BEARINGS, nearest_bearing, with_neighbours
 from xsep.methods.intensity.mixture import UNIFORM, von_mises
+from xsep.outputs import first_channel
 from xsep.transforms import imdct, mdct
 
 Gain = Literal["posterior", "density"]
@@ -33,7 +34,7 @@ def directivity_functions(
         (azimuth, "source"),
         (beamwidth, "source frame"),
         (share, "source frame"),
-        out=Labels("directivity", axes=(azimuth.source, bearing_axis())),
+        out=Labels("directivity", axes=(azimuth.source, bearing_axis(BEARINGS))),
         along=timeline(beamwidth),
     )
 
@@ -71,7 +72,7 @@ def direction_mask(
 
 def apply_mask(recording: xr.DataArray, mask: xr.DataArray) -> xr.DataArray:
     """The first channel through each mask on its MDCT (eq. 15), as audio (source, time)."""
-    reference = recording.isel(mic=0, drop=True) if "mic" in recording.dims else recording
+    reference = first_channel(recording)
     masked = blocks.apply(
         np.multiply,
         (mask, "source frequency frame"),

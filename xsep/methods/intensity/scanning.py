@@ -7,8 +7,8 @@ import scipy.fft
 import xarray as xr
 
 from xsep import blocks
-from xsep.labels import Labels, timeline
-from xsep.methods.intensity.direction import BEARINGS, bearing_axis, sum_by_bearing
+from xsep.labels import Labels, bearing_axis, timeline
+from xsep.methods.intensity.direction import BEARINGS, sum_by_bearing
 from xsep.methods.intensity.field import highest_frequency
 from xsep.transforms.fourier import analyse
 
@@ -29,7 +29,7 @@ def histogram_scan(field: xr.DataArray, recording: xr.DataArray) -> xr.DataArray
     """
     grid = timeline(field)
     hop, bins = _framing(recording)
-    labels = Labels("votes for direct sound", axes=(bearing_axis(),), dtype=np.float64)
+    labels = Labels("votes for direct sound", axes=(bearing_axis(BEARINGS),), dtype=np.float64)
     votes = blocks.apply(
         partial(_votes, hop=hop, bins=bins),
         (field, "component time"),
@@ -49,7 +49,7 @@ def music_scan(field: xr.DataArray, recording: xr.DataArray) -> xr.DataArray:
     return blocks.total(
         partial(_music, hop=hop, bins=bins),
         (field, "component time"),
-        out=Labels("MUSIC pseudo-spectrum", axes=(bearing_axis(),), dtype=np.float64),
+        out=Labels("MUSIC pseudo-spectrum", axes=(bearing_axis(BEARINGS),), dtype=np.float64),
     )
 
 
