@@ -10,6 +10,7 @@ from pathlib import Path
 
 import typer.main
 
+from xsep import from_numpy, learn, refine, scenes
 from xsep.cli.commands import app
 from xsep.methods import binaural, casa_eb, harmonic, ica_basis, intensity
 
@@ -46,8 +47,6 @@ def flags():
 
 
 def stages():
-    from xsep import from_numpy, learn, scenes
-
     model = learn(from_numpy(scenes.pink_noise(2, 4000), 4000), basis="dct", sample_rate=4000)
     forms = {
         "intensity": intensity.pipeline(),
@@ -55,8 +54,14 @@ def stages():
         "binaural": binaural.pipeline(),
         "harmonic": harmonic.pipeline(refine=False),
         "ica-basis": ica_basis.pipeline(models=[model, model], refine=False),
+        "refine": refine.pipeline(),
     }
-    return [f"{method} stage {each.name}" for method, form in forms.items() for each in form]
+    for method, form in forms.items():
+        for stage in form:
+            yield f"{method} stage {stage.name}"
+            for each in inspect.signature(stage.function).parameters.values():
+                if each.kind is each.KEYWORD_ONLY:
+                    yield f"{method} stage {stage.name} {each.name}"
 
 
 def surface():
