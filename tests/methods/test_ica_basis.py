@@ -305,6 +305,7 @@ def test_learning_repeats_and_labels_everything():
         (np.zeros(20000), {}, "is silent"),
         (np.full(20000, 0.3), {}, "is silent"),
         (np.sin(np.arange(800)), {}, "only 0.10 s"),
+        (np.sin(np.arange(40)), {}, "only 0.00 s"),
         (np.eye(1, 80000, 500)[0], {}, "only 0.01 s"),
         (np.ones(9), {"basis": "haar"}, "no basis 'haar'"),
         (np.ones(9), {"sample_rate": 48000}, "384 samples long"),

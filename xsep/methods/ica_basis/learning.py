@@ -68,7 +68,7 @@ def learn(
     signals = [resample(excerpt, sample_rate=sample_rate).values for excerpt in excerpts]
     seconds = sum(_sounding_seconds(signal, sample_rate) for signal in signals)
     if seconds < _LEAST_SECONDS:
-        found = f"has only {seconds:.2f} s of sound" if seconds else "is silent"
+        found = f"has only {seconds:.2f} s of sound" if excerpts else "is silent"
         raise XsepError(
             f"the training audio {found} in its first channel; give at least "
             f"{_LEAST_SECONDS:g} s, and better 20 s or more"
