@@ -313,3 +313,10 @@ def test_a_source_that_enters_in_the_last_second_of_a_block_is_modelled_there():
     located = result[["azimuth_track", "present", "rival_track"]]
     located["present"] = located.present & ((located.block >= 7) | (located.source == 1))
     assert refine.filter_by_direction(result.spectrum, located).share[1].max() > 0.9
+
+
+def test_tracks_of_your_own_need_no_rivals():
+    scene = scenes.render(voices(2, 4), RATE, "ambix", [-50, 60])
+    result = xsep.separate(scene.recording, azimuths=[-50, 60])
+    model = refine.filter_by_direction(result.spectrum, result[["azimuth_track", "present"]])
+    assert (model.share.max(["frequency", "frame"]) > 0.9).all()

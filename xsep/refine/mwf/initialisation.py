@@ -94,7 +94,7 @@ def from_directions(
                 path = np.interp(block.seconds[within], seconds, unwrapped)
             for azimuth, gate in _stations(path, within):
                 classes.append(_Class(number, gate, place, (azimuth, elevation[source])))
-    unwanted = [each for each in rivals[:, columns] if np.isfinite(each).any()]
+    unwanted = [each for each in rivals.take(columns, 1, mode="clip") if np.isfinite(each).any()]
     for number, path in enumerate(unwanted if len(heard) else (), len(heard)):
         within = np.isfinite(path)
         for azimuth, gate in _stations(np.unwrap(path[within], period=360), within):
