@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from xsep.io.turns import open_turns
     from xsep.meetings.editing import edit
     from xsep.meetings.transcription import transcribe
+    from xsep.meetings.voices import same_voices
     from xsep.methods.ica_basis import learn
     from xsep.rendering.remixing import remix
     from xsep.report.notebook import show
@@ -42,6 +43,7 @@ __all__ = [
     "open_turns",
     "pipeline_for",
     "remix",
+    "same_voices",
     "save_model",
     "separate",
     "show",
@@ -68,6 +70,7 @@ _HOMES = {
     "open_turns": "io.turns",
     "pipeline_for": "separation",
     "remix": "rendering.remixing",
+    "same_voices": "meetings.voices",
     "save_model": "io.models",
     "separate": "separation",
     "show": "report.notebook",
