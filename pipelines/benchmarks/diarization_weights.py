@@ -48,6 +48,16 @@ def neighbours(seed, data):
     return conversations.talk(seed, data, receiver=receiver, people=count, room=(8, 7, 3), **plan)
 
 
+def remarks(seed, data):
+    """Of five close neighbours, the second and the fourth say one thing each."""
+    random = np.random.default_rng(seed)
+    plan = {"azimuths": random.uniform(-60, 0) + np.cumsum(random.uniform(8, 18, 5))}
+    plan |= {"distances": random.uniform(1.0, 3.0, 5), "shares": [1, 0.01, 1, 0.01, 1]}
+    plan |= {"people": 5, "seconds": 70, "room": (9, 7, 3), "snr": random.uniform(20, 30)}
+    receiver = ["circle", "ambix", "square", "circle"][seed % 4]
+    return conversations.talk(seed, data, **conversations.MEETING | plan | {"receiver": receiver})
+
+
 def succeeded(seed, data):
     """Halfway, one of one to three changes seat; or, for an odd seed, gives way to a newcomer."""
     stage, count = everyday.Stage(RECEIVERS[seed % 3], seed, data), 1 + seed // 2 % 3
@@ -115,6 +125,7 @@ def tuning_scenes():
         ("turned", turned, range(1200, 1216)),
         ("nudged at random", nudged, range(1220, 1244)),
         ("neighbours", neighbours, range(1300, 1320)),
+        ("remarks", remarks, range(1720, 1740)),
         ("succeeded", succeeded, range(1330, 1366)),
         ("room", in_a_room, range(1400, 1540)),
         ("synthetic", synthetic, range(1600, 1650)),
@@ -169,13 +180,22 @@ def owners(mass):
     return shares, who, shares.max(axis=1)
 
 
+def best_of(mass, focus, members):
+    """Whether each group is the one that best stands for its source."""
+    who = owners(members @ mass)[1]
+    merit = members @ (mass * owners(mass)[0] ** 4 * focus[:, None])
+    return (who >= 0) & (merit.argmax(axis=0)[who] == np.arange(len(who)))
+
+
 def one_place(clusters, mass, moves):
+    """To link the best clusters of two sources is the worst of the errors."""
     _, who, purity = owners(mass)
     real, focus = (purity > 0.55) & (who >= 0), clusters.comparison.focus
     same = who[:, None] == who
     asked = np.triu(np.outer(real, real), 1) & (~same | (clusters.gaps < 0.25) | (not moves))
     weights = np.minimum.outer(focus, focus).clip(0, 0.3) / 0.3
-    return clusters.one_place(), same, weights * asked
+    best = best_of(mass, focus, np.eye(len(mass)))
+    return clusters.one_place(), same, weights * asked * (1 + 4 * np.outer(best, best))
 
 
 def members_of(clusters):
@@ -187,8 +207,7 @@ def a_source(clusters, mass, moves):
     """Each source's best place is one, and others of its places beside that one are not."""
     members = members_of(clusters)
     _, who, purity = owners(members @ mass)
-    merit = members @ (mass * owners(mass)[0] ** 4 * clusters.comparison.focus[:, None])
-    best = (who >= 0) & (merit.argmax(axis=0)[who] == np.arange(len(who)))
+    best = best_of(mass, clusters.comparison.focus, members)
     asked = (
         best
         | (who < 0)
@@ -196,7 +215,8 @@ def a_source(clusters, mass, moves):
         | ((members * clusters.comparison.focus).max(axis=1) < 0.15)
     )
     measures = clusters.a_source(members)
-    return measures, best, asked | (measures["gap"] < 0.2) & (measures["takes turns"] < 0.5)
+    asked |= (measures["gap"] < 0.2) & (measures["takes turns"] < 0.5)
+    return measures, best, asked * (1 + best)  # to miss a source costs most
 
 
 def two_sources(clusters, mass, _):

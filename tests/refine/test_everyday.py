@@ -97,6 +97,12 @@ def test_turns_name_and_order_the_sources_and_silence_them_elsewhere(geometry):
     for source, image in zip(result.sources.values, scene.images.values[:, 0], strict=True):
         assert metrics.si_sdr([source], [image])[0] > 12
     assert not result.sources[0].sel(time=slice(7, None)).any()
+    rough = turns.assign(start=("turn", start + 0.6), stop=("turn", stop - 0.7))
+    scores = [
+        metrics.si_sdr(each.sources.values, scene.images.values[:, 0]).mean()
+        for each in (result, xsep.separate(recording, turns=rough))
+    ]
+    assert scores[1] > scores[0] - 2
 
 
 @pytest.mark.parametrize(

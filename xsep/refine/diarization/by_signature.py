@@ -5,23 +5,30 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.ndimage import gaussian_filter1d
 
 from xsep.core import blocks
 from xsep.core.given_sources import azimuth_labels, checked_sources
 from xsep.core.labels import Labels, source_axis
 from xsep.core.limits import MAX_SOURCES
 from xsep.core.variables import VARIABLES
+from xsep.doa import delay_paths
 from xsep.doa.direct_path import signature
 from xsep.doa.tdoa import delay_points, gain_points
 from xsep.doa.tdoa_clustering import gather_signatures
 from xsep.receivers.steering import delayed
+from xsep.receivers.whitening import unit
 from xsep.refine.diarization import labelling
 from xsep.refine.diarization.glimpses import Glimpses
 from xsep.refine.diarization.people import Company, Stay, company_of, people_of
-from xsep.refine.diarization.places import Places, Proposals, Thresholds, find_places
+from xsep.refine.diarization.places import CERTAIN, Places, Proposals, Thresholds, find_places
 
 _MOST_PROPOSED = 16
 _LEAST_REACH = 1e-4  # seconds; delays under this are those of coincident microphones
+_WALKS_REACH = 4.5e-4  # and the least within which walks are looked for
+_WALKS_BAND = 300.0  # Hz, above which they are
+_WALKS_LENGTH = 3.0, 180  # seconds; in a longer recording, glimpses are too few to follow one
+_SHARE_ODDS = 40.0  # from the share that a path adds to the log odds that it is a source
 
 
 def identify(
@@ -43,11 +50,14 @@ def identify(
 
     def labels(count: int) -> dict[str, Labels]:
         source = source_axis(count)
+        shared = labelling.shared_labels(survey, count, labelling.duration_of(survey))
+        second = shared["seat"].axes[1]
         return {
             "mic_gain": Labels("gain", "1", (source, survey.mic)),
             "mic_delay": Labels("delay", "s", (source, survey.mic)),
             "present": Labels("heard in the block", "1", (source, survey.block), bool),
-            **labelling.shared_labels(survey, count, labelling.duration_of(survey)),
+            "delay_track": Labels("second microphone's delay, on a walk", "s", (source, second)),
+            **shared,
         }
 
     inputs = [
@@ -105,7 +115,7 @@ def _describe(
     if places is None:
         company = Company.of([unlearned(index) for index in range(max(found, named))])
     else:
-        company = company_of(places, place)
+        company = company_of(places, place, _with_walks if gains.shape[1] == 2 else None)
     people = people_of(company, named, count, limits)[: count or MAX_SOURCES]
     while len(people) < (count or 0):  # asked for, with no sign of it
         spare = unlearned(len(people))
@@ -114,7 +124,10 @@ def _describe(
         people, company = [*people, [len(company.stays)]], company.plus([spare])
 
     def loudest(person: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        return max((company.stays[each] for each in person), key=lambda stay: stay.power).where
+        stay = max((company.stays[each] for each in person), key=lambda stay: stay.power)
+        if isinstance(stay.where, tuple):
+            return stay.where
+        return np.full(2, 0.5**0.5), np.array([0, np.average(stay.where, 0, stay.evidence + 1e-9)])
 
     if not named:
         people.sort(key=lambda p: np.diff(loudest(p)[1])[0] if spaced else abs(loudest(p)[0][0]))
@@ -125,7 +138,48 @@ def _describe(
     )
     by_block = by_block.astype(bool) | ((places is None) & ~by_block.any(axis=1, keepdims=True))
     described = {"mic_gain": mains[:, 0], "mic_delay": mains[:, 1], "present": by_block}
+    wheres = [company.stays[person[0]].where for person in people]
+    if walks := [each for each in wheres if not isinstance(each, tuple)]:
+        described["delay_track"] = [
+            np.nan * walks[0] if isinstance(each, tuple) else each for each in wheres
+        ]
     return described | labelling.shared_values(company, people, glimpses, limits, [])
+
+
+def _with_walks(company: Company) -> Company:
+    """If anybody walks past a spaced pair, everybody has a path of delays in place of a place."""
+    places, likeliest = company.places, max([each.odds for each in company.stays], default=0)
+    delays = [abs(each.where[1][1]) for each in company.stays if each.odds >= min(0, likeliest)]
+    if not places or len(places.fit.mics) < 2 or max(delays, default=0) < _LEAST_REACH / 2:
+        return company
+    heard, seconds = places.clusters.mixture.heard, places.fit.seconds
+    if seconds[-1] < _WALKS_LENGTH[0] or places.fit.glimpses.duration > _WALKS_LENGTH[1]:
+        return company
+    grid = np.linspace(-1, 1, delay_paths.DELAYS) * max(_WALKS_REACH, 1.1 * max(delays))
+    bands = heard.hertz >= _WALKS_BAND
+    waves = delayed(heard.hertz[bands], np.outer(grid, [0, 1])) @ heard.whiten[bands].swapaxes(1, 2)
+    z = heard.z[bands, 0] + 1j * heard.z[bands, 1]
+    nearness = np.stack(
+        [abs(np.vecdot(w[..., None], z, axis=1)) for w in unit(waves).swapaxes(0, 1)]
+    )
+    paths = delay_paths.find_paths(np.square(nearness, out=nearness), heard.weight[bands], seconds)
+    if not paths:
+        return company
+
+    def by_second(values: np.ndarray) -> np.ndarray:
+        middles = (np.arange(places.fit.glimpses.duration) + 0.5) / delay_paths.CELL - 0.5
+        return np.interp(middles, np.arange(len(values)), gaussian_filter1d(values, 1))
+
+    for stay in company.stays:
+        stay.odds = -np.inf
+    present = np.ones(places.fit.glimpses.duration, bool)
+    return company.plus(
+        [
+            Stay(by_second(grid[delay]), by_second(evidence), present, evidence.mean(), odds)
+            for delay, evidence, share in paths
+            for odds in [min(CERTAIN, _SHARE_ODDS * (share - delay_paths.NEEDED))]
+        ]
+    )
 
 
 def _points(clusters: np.ndarray, hertz: np.ndarray, weights: np.ndarray) -> np.ndarray:

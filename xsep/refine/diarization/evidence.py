@@ -25,51 +25,54 @@ _SHARP, _AT_ONCE, _AT_ONCE_ODDS = 0.16, 0.7, 0.85  # a focus, a correlation in t
 # From measures to log odds, by `python -m pipelines.benchmarks.diarization_weights`.
 WEIGHTS: dict[str, dict[str, float]] = {
     "place": {
-        "one": -0.82,
-        "gap": -15.63,
-        "likeness": 5.36,
-        "pair": -3.05,
-        "echoes": 6.27,
-        "focus": -0.68,
-        "pitch": -3.57,
-        "together": 1.69,
-        "both voted": -2.52,
+        "one": 4.53,
+        "gap": -19.62,
+        "likeness": 5.66,
+        "pair": -2.6,
+        "echoes": 6.43,
+        "together": 1.33,
+        "within": -3.81,
+        "at once, apart": 9.32,
+        "at once, sharp": -1.04,
+        "voices": -1.48,
+        "detail": 1.32,
+        "both voted": -2.47,
     },
     "source": {
-        "one": 11.99,
-        "focus": 3.42,
-        "own bands": 5.12,
-        "treble": -2.24,
-        "lead": 5.6,
-        "burst": 4.69,
-        "takes turns": 3.25,
-        "voted": 1.95,
-        "gap": 2.29,
-        "mass": 0.67,
-        "echo": -4.12,
-        "own voice": 1.52,
-        "quiet": 1.66,
-        "places": -2.44,
+        "one": 11.11,
+        "focus": 2.44,
+        "own bands": 4.92,
+        "treble": -1.9,
+        "lead": 6.96,
+        "burst": 4.04,
+        "takes turns": 4.19,
+        "voted": 2.01,
+        "gap": 3.27,
+        "mass": 1.02,
+        "echo": -4.8,
+        "own voice": 1.05,
+        "quiet": 1.52,
+        "places": -3.32,
     },
     "two": {
-        "one": -1.73,
-        "focus": -2.11,
-        "mass": 0.62,
-        "discord": 0.26,
-        "pair": 1.89,
-        "seconds": -1.22,
+        "one": -2.18,
+        "focus": -5.22,
+        "mass": 1.83,
+        "discord": 1.08,
+        "pair": 1.57,
+        "seconds": -2.49,
     },
     "person": {
-        "one": 10.87,
-        "pitch": -2.11,
-        "ripple": -2.9,
-        "detail": -3.49,
-        "cepstrum": -4.48,
-        "scarcity": 5.34,
-        "one after the other": 11.38,
-        "together": -9.25,
-        "echoes": 8.67,
-        "places": -2.61,
+        "one": 10.78,
+        "pitch": -2.13,
+        "ripple": -3.34,
+        "detail": -3.86,
+        "cepstrum": -3.1,
+        "scarcity": 4.7,
+        "one after the other": 11.3,
+        "together": -8.12,
+        "echoes": 7.19,
+        "places": -2.67,
     },
 }
 
@@ -148,33 +151,35 @@ class Clusters:
         return smooth @ smooth.T
 
     def one_place(self) -> Measures:
-        """(cluster, cluster). A head that turns keeps its direction and some of its echoes."""
+        """(cluster, cluster). A head that turns keeps its direction and some of its echoes.
+
+        It also keeps its voice, which shows only in clusters that have moments of their own.
+        """
         focus, likeness = self.comparison[:2]
-        pitch = np.array([self.voice(each).pitch for each in np.eye(len(focus), dtype=bool)])
+        apart = voices.distances([self.voice(each) for each in np.eye(len(focus), dtype=bool)])
+        unlike = apart["pitch"] + apart["cepstrum"] + apart["ripple"] - 1.5 * apart["scarcity"]
+        gap, at_once = np.minimum(self.gaps, 0.3), self._together(self.clarity, 0.3)
+        turns = self._smoothed(self.clarity, 0.7)
+        turns = np.minimum(4 * turns / turns.max(axis=1, keepdims=True), 1)
+        within = self.clarity @ turns.T / self.clarity.sum(axis=1, keepdims=True)
         return {
-            "gap": np.minimum(self.gaps, 0.3),
+            "gap": gap,
             "likeness": likeness,
             "pair": likeness * (self.mixture.heard.order == 2),  # anything is alike in two dims
             "echoes": self.echoes,
-            "focus": np.log(np.minimum.outer(focus, focus).clip(0.03)),
-            "pitch": np.minimum(abs(np.log(pitch[:, None] / pitch)), 0.5),
-            "together": self._together(self.clarity, 1.0),
+            "together": np.log(self._together(self.clarity, 1.0) + 0.02),
+            "within": np.maximum(within, within.T),
+            # A blur of a source sounds with it, from further off; two sharp ones are two people.
+            "at once, apart": at_once * gap,
+            "at once, sharp": at_once * np.log(np.minimum.outer(focus, focus).clip(0.03) / 0.1),
+            "voices": (1 - at_once) * unlike,
+            "detail": apart["detail"],
             "both voted": np.outer(self.voted == 2, self.voted == 2),
         }
 
     def linked(self, odds: np.ndarray, least: float, given: int = 0) -> np.ndarray:
-        """Members (place, cluster), by the `odds` that two are one place.
-
-        A head faces one way at a time, so sharp parts that sound at once need more than `least`.
-        """
-        parts = linking.linked(odds, self.standing, least + _AT_ONCE_ODDS, given)
-        if len(parts) < 2:
-            return parts
-        sharp = (parts * self.comparison.focus).max(axis=1) > _SHARP
-        at_once = np.outer(sharp, sharp) & (self._together(parts @ self.clarity, 0.3) > _AT_ONCE)
-        at_once &= linking.between(self.gaps, parts, self.standing) > _APART
-        between = np.where(at_once, -np.abs(least) - 9, linking.between(odds, parts, self.standing))
-        return linking.linked(between, parts @ self.standing, least, given) @ parts
+        """Members (place, cluster), by the `odds` that two are one place."""
+        return linking.linked(odds, self.standing, least, given)
 
     def a_source(self, members: np.ndarray) -> Measures:
         """(group,). Reverberation, overlaps and crowds are diffuse, and have no moment alone."""
@@ -204,16 +209,7 @@ class Clusters:
         }
 
     def heard(self, members: np.ndarray) -> np.ndarray:
-        """The log odds of `a_source`. A blur that sounds with a far sharper neighbour is that
-        neighbour, in the moments when others overlap it.
-        """
-        focus = (members * self.comparison.focus).max(axis=1)
-        main = (members * self.standing).argmax(axis=1)
-        blur = (focus[:, None] < _BLUR * focus) & (self.gaps[np.ix_(main, main)] < _BESIDE)
-        blur &= self._together(members @ self.clarity, 0.3) > _OVERLAP / 2
-        odds = log_odds("source", self.a_source(members))
-        odds = odds + _PROPOSED * (members @ (self.voted == 2))
-        return np.where(blur.any(axis=1), odds.clip(None, -3), odds)
+        return log_odds("source", self.a_source(members))
 
     def two_sources(self, members: np.ndarray, odds: np.ndarray) -> Measures:
         """(group,), given the `odds` that clusters are one place.

@@ -88,9 +88,13 @@ class Observations:
         fewer = replace(self, **{name: each[first::2].copy() for name, each in vars(self).items()})
         return fewer, ((np.arange(len(self.hertz)) - first) // 2).clip(0)
 
-    def centred(self, scatter: np.ndarray, mass: np.ndarray | float) -> np.ndarray:
-        """Packed matrices less sound from all sides, scaled so that dot products are traces."""
-        return (scatter - mass * self.identity / self.order) * np.sqrt(2 - self.identity)
+    def mean_outer(self, claims: np.ndarray) -> np.ndarray:
+        """Mean zzᴴ (band, class, M²) less that of diffuse sound, scaled so that dot products are
+        traces, and a single wave has length one.
+        """
+        mass = claims.sum(axis=-1, keepdims=True)
+        centred = self.scatter(claims) - mass * self.identity / self.order
+        return centred * np.sqrt((2 - self.identity) / (1 - 1 / self.order)) / (mass + 1)
 
     def scatter(self, claims: np.ndarray) -> np.ndarray:
         """Packed Σ claim·zzᴴ (band, class, M²)."""

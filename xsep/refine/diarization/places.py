@@ -222,8 +222,13 @@ def find_places(
         mixture = proposals.proposed(heard, first_heard, *votes.waves(heard.hertz, mics), seeds)
         rules = limits.same, limits.focused, votes.given, fewest
         mixture, cluster_of, focus = selection.selected(mixture.fitted(4), first_heard, *rules)
+        room = min(8, MOST_CLUSTERS + 1 - len(mixture.shares))
+        mixture = mixture.fitted(1)
+        if room and (more := proposals.with_remarks(mixture, seconds, room)) is not mixture:
+            mixture, into, _ = selection.selected(more, first_heard, *rules)
+            cluster_of = np.r_[into, -1][cluster_of]
         room = min(12, MOST_CLUSTERS + 1 - len(mixture.shares))
-        mixture = selection.split(mixture.fitted(1), limits.apart, room)
+        mixture = selection.split(mixture, limits.apart, room)
     else:
         slack = 0.05 + (glimpses.seconds[1] - glimpses.seconds[0]) / 2
         source, start, stop = turns.T[..., None]

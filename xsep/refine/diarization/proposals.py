@@ -1,6 +1,7 @@
 """Too many places to start the cACGMM from: the votes' plane waves, and groups of like glimpses."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from xsep.refine.diarization import kernels
 from xsep.refine.diarization.cacgmm import Mixture
@@ -8,6 +9,8 @@ from xsep.refine.diarization.glimpses import Observations
 
 _NEIGHBOURS = 8  # glimpses that make a seed
 _ECHO = 0.3  # seconds within which glimpses are alike whatever their source
+_CELL, _CELLS = 0.5, 5  # seconds, and how many such make a remark
+_UNEXPLAINED = 0.012  # the focus that a remark must have beyond what its classes explain
 
 
 def proposed(
@@ -23,6 +26,50 @@ def proposed(
     return Mixture.from_claims(heard, claims)
 
 
+def with_remarks(mixture: Mixture, seconds: np.ndarray, most: int) -> Mixture:
+    """Up to `most` more classes, for the short stretches that the present ones explain worst.
+
+    One who says a single thing has too few glimpses to win a seed, and ends in a neighbour's class.
+    """
+    _, starts, cell = np.unique(seconds // _CELL, return_index=True, return_inverse=True)
+    if len(starts) < 2 * _CELLS:
+        return mixture
+    heard, claims = mixture.heard, mixture.claims[:, :-1]
+    means = heard.mean_outer(claims).swapaxes(1, 2)
+
+    def halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each stretch's sums over its even cells, and over its odd ones."""
+        cells = sliding_window_view(np.add.reduceat(values, starts, axis=-1), _CELLS, axis=-1)
+        parts = np.moveaxis(cells.reshape(-1, *cells.shape[-2:]), -1, 0)
+        return sum(parts[::2]), sum(parts[1::2])
+
+    products = np.zeros((2, 2, len(starts) - _CELLS + 1))
+    for bands in np.array_split(np.arange(len(means)), 8):
+        both = halves(_outer(heard, bands)), halves(means[bands] @ claims[bands])
+        products += [[np.einsum("ft,ft->t", a[0], b[1]) for b in both] for a in both]
+    (seen, across), (back, expected) = products
+    scores = seen - across * back / expected.clip(1e-9)
+    scores /= np.einsum("ft,ft->t", *halves(heard.weight)) + len(means) / 4
+    taken = []
+    while len(taken) < most and scores.max() > _UNEXPLAINED:
+        first = scores.argmax()
+        taken.append((cell >= first) & (cell < first + _CELLS))
+        scores[max(0, first - _CELLS + 1) : first + _CELLS] = 0
+    if not taken:
+        return mixture
+    moved = 0.9 * np.array(taken, np.float32)
+    parts = claims * (1 - moved.sum(axis=0)), claims.sum(axis=1, keepdims=True) * moved
+    return Mixture.from_claims(heard, np.hstack([*parts, mixture.claims[:, -1:]])).fitted(2)
+
+
+def _outer(heard: Observations, bands: np.ndarray | slice) -> np.ndarray:
+    """Weighted outer products (band, M², glimpse), centred as by `Observations.mean_outer`."""
+    outer = kernels.outer_products(heard.z[bands])
+    outer -= heard.identity[:, None] / heard.order
+    outer *= np.sqrt(2 - heard.identity)[:, None] * heard.weight[bands, None]
+    return outer
+
+
 def _seeds(heard: Observations, seconds: np.ndarray, count: int) -> np.ndarray:
     """Shares (seed + 1, glimpse) of tight groups of glimpses, each unlike those before it.
 
@@ -31,10 +78,7 @@ def _seeds(heard: Observations, seconds: np.ndarray, count: int) -> np.ndarray:
     size = len(seconds)
     affinity = np.zeros((size, size), np.float32)
     for first in range(0, len(heard.z), 16):
-        outer = kernels.outer_products(heard.z[first : first + 16])
-        outer -= heard.identity[:, None] / heard.order
-        outer *= np.sqrt(2 - heard.identity)[:, None] * heard.weight[first : first + 16, None]
-        rows = outer.reshape(-1, size)
+        rows = _outer(heard, slice(first, first + 16)).reshape(-1, size)
         affinity += rows.T @ rows
     near = min(_NEIGHBOURS, size)
     found, explained = np.zeros((2, 0, size), np.float32)

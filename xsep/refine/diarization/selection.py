@@ -71,7 +71,7 @@ def split(mixture: Mixture, apart: float, room: int) -> Mixture:
     for index in np.argsort(-clarity[:-1].sum(axis=1), kind="stable")[:room]:
         done = np.cumsum(clarity[index]) / (clarity[index].sum() + 1e-30)
         spells = (done * _SPELLS).astype(int).clip(0, _SPELLS - 1) == np.arange(_SPELLS)[:, None]
-        parts = _centred(mixture.heard, mixture.claims[:, [index]] * spells)
+        parts = mixture.heard.mean_outer(mixture.claims[:, [index]] * spells)
         rows = _reflections(mixture.heard, parts).swapaxes(0, 1).reshape(_SPELLS, -1)
         rows /= np.linalg.norm(rows, axis=1, keepdims=True) + np.float32(1e-30)
         gram = rows @ rows.T * (1 - np.eye(_SPELLS))
@@ -96,15 +96,9 @@ def compared(mixture: Mixture, seconds: np.ndarray) -> Comparison:
 
 
 def _halves(mixture: Mixture, seconds: np.ndarray) -> np.ndarray:
-    """`_centred` for each class on one half of the glimpses, then for each on the other."""
+    """`mean_outer` for each class on one half of the glimpses, then for each on the other."""
     early, claims = seconds // _FOLD % 2 == 0, mixture.claims[:, :-1]
-    return np.hstack([_centred(mixture.heard, claims * half) for half in (early, ~early)])
-
-
-def _centred(heard: Observations, claims: np.ndarray) -> np.ndarray:
-    """Mean outer products (band, class, M²) less those of diffuse sound; a wave has length one."""
-    mass = claims.sum(axis=-1, keepdims=True)
-    return heard.centred(heard.scatter(claims), mass) / (mass + 1) / (1 - 1 / heard.order) ** 0.5
+    return np.hstack([mixture.heard.mean_outer(claims * half) for half in (early, ~early)])
 
 
 def _reflections(heard: Observations, centred: np.ndarray) -> np.ndarray:

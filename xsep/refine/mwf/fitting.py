@@ -145,8 +145,9 @@ def _while_active(
     """The sources that sound, their guess, and the frames of each, followed by those of rivals."""
     if not isinstance(guess, Guess) or not len(heard):
         return heard, guess, np.ones((len(heard), spectrum.shape[2]), bool)
-    if settings.active and len(heard) > 1 and not guess.told:
+    if settings.active and len(heard) > 1:
         active = activity.active(guess, spectrum, settings.hertz, settings.step, settings.active)
+        active[: len(heard)] |= guess.told
         active[len(heard) :] = True
         sources, guess = guess.within(active)
         heard = heard[sources[sources < len(heard)]]

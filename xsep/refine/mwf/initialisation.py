@@ -13,10 +13,12 @@ from xsep.receivers.steering import Manifold, delayed
 from xsep.refine.mwf.scm import Guess
 
 STATION = 20.0  # degrees from one class of a moving source to the next
+_DELAY_STATION = 1.2e-4  # and seconds of TDOA, at a pair with no geometry
 _MOST_STATIONS = 12
 _WAVES = "place band look mic"
 _LEARNED = (300.0, 600.0), (0.0, 0.7)  # Hz, and the weight there of a place beside its plane wave
-LEAD, RING = 0.2, 0.4  # seconds by which a source is heard before and after its turn
+_LEAD, _RING = 0.2, 0.4  # seconds by which a source is heard before and after its turn
+_ROUGH = 0.8  # and by which a turn may be out besides, if the sound says so
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,12 @@ class _Seating(NamedTuple):
     def at(self, source: int, block: Block) -> np.ndarray:
         """The place of `source` in each frame."""
         return self.place[source].take(block.seconds.astype(int), mode="clip")
+
+    def in_turn(self, block: Block, slack: float = 0.0) -> np.ndarray:
+        """(source, frame)"""
+        source, start, stop = self.turns.T[..., None]
+        inside = (block.seconds >= start - _LEAD - slack) & (block.seconds <= stop + _RING + slack)
+        return (np.arange(1, len(self.present) + 1)[:, None] == source.T) @ inside
 
 
 def seating(located: xr.Dataset, spectrum: xr.DataArray) -> list[blocks.Input]:
@@ -107,17 +115,23 @@ def from_directions(
         level = np.einsum("fii->f", diffuse).real[:, None, None] / len(block.mics)
         return steering, diffuse + 0.01 * level * np.eye(len(block.mics))  # no two are quite alike
 
-    return heard, _guess(classes, plane, seats, block)
+    return heard, _guess(classes, plane, seats, block, heard)
 
 
 def from_signatures(
-    block: Block, gains: np.ndarray, delays: np.ndarray, *seated: np.ndarray
+    block: Block, gains: np.ndarray, delays: np.ndarray, tracks: np.ndarray, *seated: np.ndarray
 ) -> tuple[np.ndarray, Guess]:
     """As `from_directions`, with no geometry."""
     seats = _Seating(*seated)
     heard, sounding = _sounding(block, seats)
     classes = []
     for number, source in enumerate(heard):
+        if np.isfinite(tracks[source]).all():
+            seconds = np.arange(tracks.shape[1]) + 0.5
+            path = np.interp(block.seconds[sounding[number]], seconds, tracks[source])
+            for delay, gate in _stations(path, sounding[number], _DELAY_STATION):
+                classes.append(_Class(number, gate, 0, (gains[source], [0, delay])))
+            continue
         seat = seats.at(source, block)
         for place in np.unique(seat[sounding[number]]):
             where = gains[source], delays[source]
@@ -132,24 +146,24 @@ def from_signatures(
         around = steering.swapaxes(1, 2) @ steering.conj() / len(classes)
         return steering, 0.5 * around + 0.03 * np.eye(len(block.mics)) / len(block.mics)
 
-    return heard, _guess(classes, plane, seats, block)
+    return heard, _guess(classes, plane, seats, block, heard)
 
 
 def _sounding(block: Block, seats: _Seating) -> tuple[np.ndarray, np.ndarray]:
     """The sources that may sound in the block, and for each, the frames in which it may."""
     sounding = seats.present.take((block.seconds // seats.length).astype(int), 1, mode="clip")
     if len(seats.turns):
-        source, start, stop = seats.turns.T[..., None]
-        inside = (block.seconds >= start - LEAD) & (block.seconds <= stop + RING)
-        sounding = (np.arange(1, len(sounding) + 1)[:, None] == source.T) @ inside
+        sounding = seats.in_turn(block, _ROUGH)
     # A frame or two at the edge belong to the next block's columns, and are too few to fit.
     heard = np.flatnonzero(sounding.sum(axis=1) > min(2, len(block.seconds) - 1))
     return heard, sounding[heard]
 
 
-def _stations(path: np.ndarray, within: np.ndarray) -> list[tuple[float, np.ndarray]]:
-    """Azimuths along a `path` of the frames `within`, and gates that fade from each to the next."""
-    count = min(_MOST_STATIONS, 1 + round(np.ptp(path) / STATION))
+def _stations(
+    path: np.ndarray, within: np.ndarray, apart: float = STATION
+) -> list[tuple[float, np.ndarray]]:
+    """Points along a `path` of the frames `within`, and gates that fade from each to the next."""
+    count = min(_MOST_STATIONS, 1 + round(np.ptp(path) / apart))
     stations = np.linspace(path.min(), path.max(), count) if count > 1 else [np.median(path)]
     gates = np.zeros((count, len(within)))
     gates[:, within] = [np.interp(path, stations, one) for one in np.eye(count)]
@@ -161,6 +175,7 @@ def _guess(
     plane: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
     seats: _Seating,
     block: Block,
+    heard: np.ndarray,
 ) -> Guess:
     """Each class as its plane wave and, where one was learned, its place.
 
@@ -180,4 +195,4 @@ def _guess(
         return np.concatenate(looks, axis=2), diffuse
 
     owners = np.array([each.owner for each in classes])
-    return Guess(waves, owners, np.array([each.gate for each in classes]), bool(len(seats.turns)))
+    return Guess(waves, owners, np.array([c.gate for c in classes]), seats.in_turn(block)[heard])

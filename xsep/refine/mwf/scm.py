@@ -29,7 +29,7 @@ class Guess:
     waves: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
     owner: np.ndarray  # (class,): the source of each
     gate: np.ndarray  # (class, frame): how much of its source's sound comes from each
-    told: bool = False  # whether the gates are the user's turns
+    told: np.ndarray | bool = False  # (source, frame): where the user's turns say that it sounds
 
     @property
     def walking(self) -> bool:
@@ -46,7 +46,7 @@ class Guess:
             looks, diffuse = self.waves(hertz)
             return looks[:, kept], diffuse
 
-        return sources, Guess(waves, owner, gate[kept], self.told)
+        return sources, Guess(waves, owner, gate[kept])
 
 
 @dataclass(frozen=True)

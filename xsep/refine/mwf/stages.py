@@ -71,11 +71,13 @@ def filter_by_signature(
     other: xr.DataArray | None = None,
 ) -> xr.Dataset:
     """As `filter_by_direction`, from the gains and delays of `identify`: it needs no geometry."""
+    unmoving = xr.full_like(located.source, np.nan, float)
     return _filter(
         spectrum,
         initialisation.from_signatures,
         (located.mic_gain, "source mic"),
         (located.mic_delay, "source mic"),
+        (located.get("delay_track", unmoving.expand_dims("second")), "source second"),
         *initialisation.seating(located, spectrum),
         iterations=iterations,
         bases=bases,
