@@ -17,12 +17,17 @@ import xsep
 from pipelines import corpus
 from tests.builders import conversations, everyday, rooms
 from xsep import scenes
-from xsep.refine.diarization import by_direction, by_signature, evidence, places
+from xsep.refine.diarization import by_direction, by_signature, evidence, linking, places
 from xsep.transforms.fourier import analyse_lowest, hop_for
 
 RATE, ARRAYS, RECEIVERS = rooms.RATE, [*rooms.RECEIVERS], [*everyday.RECEIVERS]
 # The scenes that a question is not asked of: with no voices, or with two people in turn at a place.
-SKIPPED = {"person": ("room", "synthetic", "music", "everyday soft"), "two": ("turned", "nudged")}
+SKIPPED = {
+    "place": ("roaming",),
+    "source": ("roaming",),
+    "two": ("turned", "nudged", "roaming"),
+    "person": ("room", "synthetic", "music", "everyday soft"),
+}
 SURREY = "rooms/surrey_room_a_16k.sofa"
 
 
@@ -56,6 +61,13 @@ def remarks(seed, data):
     plan |= {"people": 5, "seconds": 70, "room": (9, 7, 3), "snr": random.uniform(20, 30)}
     receiver = ["circle", "ambix", "square", "circle"][seed % 4]
     return conversations.talk(seed, data, **conversations.MEETING | plan | {"receiver": receiver})
+
+
+def roaming(seed, data):
+    """One walks; or, for an odd seed, the recorder is carried."""
+    plan = {"swing": 60.0 + seed % 5 * 15, "walking": 0} if seed % 2 else {"walking": 1}
+    plan |= {"people": 2 + seed % 3, "reseated": 0, "turned": 0.0, "once": False}
+    return conversations.talk(seed, data, **plan)
 
 
 def succeeded(seed, data):
@@ -126,6 +138,7 @@ def tuning_scenes():
         ("nudged at random", nudged, range(1220, 1244)),
         ("neighbours", neighbours, range(1300, 1320)),
         ("remarks", remarks, range(1720, 1740)),
+        ("roaming", roaming, range(1740, 1780)),
         ("succeeded", succeeded, range(1330, 1366)),
         ("room", in_a_room, range(1400, 1540)),
         ("synthetic", synthetic, range(1600, 1650)),
@@ -195,12 +208,12 @@ def one_place(clusters, mass, moves):
     asked = np.triu(np.outer(real, real), 1) & (~same | (clusters.gaps < 0.25) | (not moves))
     weights = np.minimum.outer(focus, focus).clip(0, 0.3) / 0.3
     best = best_of(mass, focus, np.eye(len(mass)))
-    return clusters.one_place(), same, weights * asked * (1 + 4 * np.outer(best, best))
+    return clusters.one_place(), same, weights * asked * (1 + 2 * np.outer(best, best))
 
 
 def members_of(clusters):
     odds = evidence.log_odds("place", clusters.one_place())
-    return clusters.linked(odds, 0)
+    return linking.linked(odds, clusters.standing, 0)
 
 
 def a_source(clusters, mass, moves):

@@ -50,7 +50,7 @@ def find_paths(nearness: np.ndarray, weight: np.ndarray, seconds: np.ndarray) ->
 
 
 class _Fit:
-    """Each bin's log likelihood under a cACG about each plane wave, against sound from all sides."""
+    """Each bin's log likelihood under a cACG about each plane wave, against diffuse sound."""
 
     def __init__(self, nearness: np.ndarray, weight: np.ndarray, seconds: np.ndarray) -> None:
         self._fits = -2 * np.log((1 + _DIRECT - 2 * _DIRECT * nearness) / (1 - _DIRECT**2) ** 0.5)

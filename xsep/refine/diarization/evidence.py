@@ -10,69 +10,71 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit
 
-from xsep.refine.diarization import linking, voices
+from xsep.refine.diarization import voices
 from xsep.refine.diarization.cacgmm import Mixture
 from xsep.refine.diarization.glimpses import Observations
 from xsep.refine.diarization.selection import Comparison
 
 Measures = dict[str, np.ndarray]
 _TREBLE = 1700.0  # Hz
-_APART, _BESIDE = 0.06, 0.15  # radians
-_PROPOSED = 1.0  # log odds in favour of a clear peak of the votes: to miss a source costs most
-_BLUR = 0.4  # of a neighbour's focus
+_BESIDE = 0.15  # radians
+_BLUR = 0.5  # of a neighbour's focus
 _OVERLAP = 0.25  # the correlation in time past which no likeness of voice makes two places one
-_SHARP, _AT_ONCE, _AT_ONCE_ODDS = 0.16, 0.7, 0.85  # a focus, a correlation in time, and log odds
 # From measures to log odds, by `python -m pipelines.benchmarks.diarization_weights`.
 WEIGHTS: dict[str, dict[str, float]] = {
     "place": {
-        "one": 4.53,
-        "gap": -19.62,
-        "likeness": 5.66,
+        "one": 6.4,
+        "gap": -18.24,
+        "likeness": 5.76,
         "pair": -2.6,
-        "echoes": 6.43,
+        "echoes": 6.35,
         "together": 1.33,
-        "within": -3.81,
-        "at once, apart": 9.32,
-        "at once, sharp": -1.04,
-        "voices": -1.48,
-        "detail": 1.32,
-        "both voted": -2.47,
+        "within": -4.45,
+        "at once, apart": 5.81,
+        "at once, sharp": -1.14,
+        "voices": -1.15,
+        "detail": 1.01,
+        "both voted": -2.25,
     },
     "source": {
-        "one": 11.11,
-        "focus": 2.44,
-        "own bands": 4.92,
-        "treble": -1.9,
-        "lead": 6.96,
-        "burst": 4.04,
-        "takes turns": 4.19,
-        "voted": 2.01,
-        "gap": 3.27,
-        "mass": 1.02,
-        "echo": -4.8,
-        "own voice": 1.05,
-        "quiet": 1.52,
-        "places": -3.32,
+        "one": 12.32,
+        "focus": 2.16,
+        "own bands": 5.36,
+        "treble": -1.97,
+        "lead": 7.67,
+        "burst": 4.49,
+        "takes turns": 4.47,
+        "voted": 1.68,
+        "gap": 2.1,
+        "mass": 1.09,
+        "echo": -4.61,
+        "own voice": 1.45,
+        "quiet": 1.8,
+        "places": -3.69,
     },
     "two": {
-        "one": -2.18,
-        "focus": -5.22,
-        "mass": 1.83,
-        "discord": 1.08,
-        "pair": 1.57,
-        "seconds": -2.49,
+        "one": 5.41,
+        "focus": -3.87,
+        "mass": 1.28,
+        "discord": 0.41,
+        "pair": 1.94,
+        "seconds": -5.24,
     },
     "person": {
-        "one": 10.78,
-        "pitch": -2.13,
-        "ripple": -3.34,
-        "detail": -3.86,
-        "cepstrum": -3.1,
-        "scarcity": 4.7,
-        "one after the other": 11.3,
-        "together": -8.12,
-        "echoes": 7.19,
-        "places": -2.67,
+        "one": 21.43,
+        "clear voices": -1.53,
+        "pitch": -1.28,
+        "ripple": -4.76,
+        "detail": -4.47,
+        "cepstrum": -3.4,
+        "scarcity": 6.8,
+        "focus": 6.18,
+        "level": -1.0,
+        "quiet": -0.55,
+        "one after the other": 6.87,
+        "together": -9.02,
+        "echoes": 8.68,
+        "places": -2.9,
     },
 }
 
@@ -111,6 +113,12 @@ class Clusters:
         heard = self.mixture.heard
         each = heard.power / (heard.weight + np.float32(1e-30))
         return np.einsum("fkt,ft->kt", self.mixture.claims, each).astype(float) + 1e-30
+
+    @cached_property
+    def quiet(self) -> float:
+        """The log of the quietest glimpses' power over the mean, which is high in noise."""
+        total = self.power.sum(axis=0)
+        return float(np.log(np.quantile(total, 0.1) / total.mean()).clip(-4))
 
     @cached_property
     def gaps(self) -> np.ndarray:
@@ -157,7 +165,6 @@ class Clusters:
         """
         focus, likeness = self.comparison[:2]
         apart = voices.distances([self.voice(each) for each in np.eye(len(focus), dtype=bool)])
-        unlike = apart["pitch"] + apart["cepstrum"] + apart["ripple"] - 1.5 * apart["scarcity"]
         gap, at_once = np.minimum(self.gaps, 0.3), self._together(self.clarity, 0.3)
         turns = self._smoothed(self.clarity, 0.7)
         turns = np.minimum(4 * turns / turns.max(axis=1, keepdims=True), 1)
@@ -172,14 +179,10 @@ class Clusters:
             # A blur of a source sounds with it, from further off; two sharp ones are two people.
             "at once, apart": at_once * gap,
             "at once, sharp": at_once * np.log(np.minimum.outer(focus, focus).clip(0.03) / 0.1),
-            "voices": (1 - at_once) * unlike,
+            "voices": (1 - at_once) * apart["unlike"],
             "detail": apart["detail"],
             "both voted": np.outer(self.voted == 2, self.voted == 2),
         }
-
-    def linked(self, odds: np.ndarray, least: float, given: int = 0) -> np.ndarray:
-        """Members (place, cluster), by the `odds` that two are one place."""
-        return linking.linked(odds, self.standing, least, given)
 
     def a_source(self, members: np.ndarray) -> Measures:
         """(group,). Reverberation, overlaps and crowds are diffuse, and have no moment alone."""
@@ -188,7 +191,7 @@ class Clusters:
         by_band, claimed = self.comparison.by_band[:, main], self.mixture.claims.sum(axis=2)
         treble = self.mixture.heard.hertz > min(_TREBLE, self.mixture.heard.hertz[-2])
         mass, everyone = members @ self.mass, self.mass.sum(axis=0)
-        turns, total = self._smoothed(mass, 1.5) + 1e-30, self.power.sum(axis=0)
+        turns = self._smoothed(mass, 1.5) + 1e-30
         around = self._smoothed(everyone, 0.15) + 0.3 * everyone.mean() + 1e-30
         timbre = voices.distances([self.voice(each) for each in members])["cepstrum"]
         return {
@@ -204,12 +207,20 @@ class Clusters:
             "mass": np.log(mass.sum(axis=1) / everyone.sum() + 1e-3),
             "echo": (sharper * self.comparison.echoes[np.ix_(main, main)]).max(axis=1),
             "own voice": np.where(sharper, timbre, 0).min(axis=1).clip(None, -0.5),
-            "quiet": np.full(len(main), np.log(np.quantile(total, 0.1) / total.mean()).clip(-4)),
+            "quiet": np.full(len(main), self.quiet),
             "places": np.full(len(main), np.log(len(main))),
         }
 
     def heard(self, members: np.ndarray) -> np.ndarray:
-        return log_odds("source", self.a_source(members))
+        """The log odds of `a_source`. A blur that sounds with a far sharper neighbour, and has no
+        votes of its own, is that neighbour in the moments when others overlap it.
+        """
+        measures, main = self.a_source(members), (members * self.standing).argmax(axis=1)
+        focus = self.comparison.focus[main]
+        blur = (focus[:, None] < _BLUR * focus) & (self.gaps[np.ix_(main, main)] < _BESIDE)
+        blur &= self._together(members @ self.clarity, 0.3) > _OVERLAP / 2
+        odds = log_odds("source", measures)
+        return np.where(blur.any(axis=1) & ~measures["voted"], odds.clip(None, -3), odds)
 
     def two_sources(self, members: np.ndarray, odds: np.ndarray) -> Measures:
         """(group,), given the `odds` that clusters are one place.
@@ -230,8 +241,16 @@ class Clusters:
         clarity = members @ self.clarity
         done = np.cumsum(clarity, axis=1) / clarity.sum(axis=1, keepdims=True)
         before = np.array([np.minimum(each, 1 - done).max(axis=1) for each in done])
+        apart = voices.distances([self.voice(each) for each in members])
+        focus, leads = (members * self.comparison.focus).max(axis=1), self.mixture.shares[:-1] ** 2
+        focus = np.log(np.minimum.outer(focus, focus).clip(0.03) / 0.3)
+        level = np.log(members @ np.vecdot(self.power[:-1], leads) / (members @ leads.sum(1) + 1e-9))
         return {
-            **voices.distances([self.voice(each) for each in members]),
+            "clear voices": apart.pop("unlike") * focus,  # a blurred place holds others' voices
+            **apart,
+            "focus": focus,
+            "level": abs(level[:, None] - level).clip(0, 2),
+            "quiet": np.full(before.shape, self.quiet),
             "one after the other": (np.maximum(before, before.T) - 0.8).clip(0),
             "together": self._together(clarity, 0.3),
             "echoes": np.array([[self.echoes[a][:, b].max() for a in members] for b in members]),

@@ -108,7 +108,7 @@ def with_walks(company: Company, walks: list[Stay], heard: Bearings) -> Company:
     """A walk gives a path to the person whose places it passes, and takes those over.
 
     People who speak in turn can leave a ridge in the votes too, and do if the recorder swings. Its
-    places then hold several voices, or one place explains its votes as well, and there was no walk.
+    places then hold several voices, or one place holds it all, and there was no walk.
     """
     for walk in sorted(walks, key=lambda each: -np.count_nonzero(each.evidence)):
         during = maximum_filter1d(walk.evidence > 0.1 * walk.evidence.max(), 2 * _COAST + 1)
@@ -128,9 +128,9 @@ def with_walks(company: Company, walks: list[Stay], heard: Bearings) -> Company:
             pairs = np.triu(np.outer(power, power), 1)
             if np.average(company.same[np.ix_(real, real)].clip(None, 3), None, pairs) < _ONE_VOICE:
                 continue
-        elif (company.places and not passed) or heard.along(walk.where).evidence[
-            during
-        ].sum() < _BETTER * explained.sum():
+        elif real or (company.places and not passed):
+            continue
+        elif heard.along(walk.where).evidence[during].sum() < _BETTER * explained.sum():
             continue
         for index in passed:
             company.stays[index].odds = -np.inf

@@ -81,7 +81,7 @@ class _Fit(NamedTuple):
             mixture, comparison, points, voted, self.seconds, self.every_band, self.nearest
         )
         odds = log_odds("place", clusters.one_place()) if count else np.zeros((0, 0))
-        members = clusters.linked(odds, logit(self.limits.linked), self.votes.given)
+        members = linking.linked(odds, clusters.standing, logit(self.limits.linked), self.votes.given)
         return Places(self, clusters, members, odds, cluster_of, focus, waves)
 
     def at_all_mics(self, waves: np.ndarray) -> np.ndarray:

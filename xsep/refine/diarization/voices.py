@@ -65,10 +65,12 @@ def distances(voices: list[Voice]) -> dict[str, np.ndarray]:
 
     # What varies from sound to sound within every voice says little of who speaks.
     within = np.average(covariance, 0, glimpses) + 0.05 * np.eye(cepstrum.shape[1])
-    return {
-        "pitch": apart(np.sqrt(pitches)),
+    measures = {
+        "pitch": apart(np.cumsum(pitches, axis=1)),
         "ripple": apart(ripple),
         "detail": apart(detail),
         "cepstrum": apart(np.linalg.solve(np.linalg.cholesky(within), cepstrum.T).T),
         "scarcity": np.log(1 / glimpses[:, None] + 1 / glimpses),
     }
+    summed = measures["pitch"] / 2 + measures["ripple"] + measures["cepstrum"]
+    return measures | {"unlike": summed - 1.5 * measures["scarcity"]}

@@ -2,8 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.special import gammaincinv
 
 from xsep.receivers.whitening import whitening
 from xsep.refine.mwf import kernels, wiener
@@ -16,6 +19,11 @@ _ROOM = 0.3  # the diffuse power beside a guessed source
 # hold the sources, and the others, full of its own noise, would outvote them.
 _BASS_DIMS, _DIMS = 4, 6
 BASS = 330.0  # Hz
+_QUIET = np.array([0.1, 0.4])  # quantiles of a bin's power
+_NEIGHBOURS = 25  # bins over which their spread is taken
+_STEADY = (0.7, 2.5), (1, 0)  # the dB by which that passes noise's own, and the belief in noise
+_LOUD = (-16, -10), (0, 1)  # the dB of a block's floor; a fainter one may be a source's own hiss
+_ABOVE_QUIET, _ABOVE_NOISE = 1.3, 2.0
 
 
 @dataclass(frozen=True)
@@ -59,6 +67,13 @@ class Spectrum:
     other: np.ndarray | None = None  # what to filter in its place
     edge: int = 0  # frames at each end that are partly empty, and say nothing of the noise
 
+    @cached_property
+    def noisy(self) -> float:
+        """From 0 to 1, whether its floor is loud enough to be in the way."""
+        power = np.abs(self.values[0, ::4] * self.gain) ** 2
+        floor = np.quantile(power, _QUIET[0], axis=1).sum() / gammaincinv(1, _QUIET[0])
+        return float(np.interp(10 * np.log10(floor / (power.mean(1).sum() + 1e-30) + 1e-9), *_LOUD))
+
 
 class Slab:
     """Fits the bins `cut` of `spectrum`, from a Guess or masks (source, frequency, frame).
@@ -96,11 +111,9 @@ class Slab:
         self._power = power.reshape(bins, looks, frames).sum(axis=1)
         self.variance = np.empty((sources + 1, bins, frames), np.float32)
         self.pull = np.empty((2, *self.variance.shape), np.float32)
-        # Noise starts a little above the quietest tenth; any higher, it would take held notes.
         edge = spectrum.edge * (frames > 4 * spectrum.edge)
-        whole = self._power[:, edge : frames - edge]
-        quiet = whole.shape[1] // 10
-        self.variance[-1] = np.partition(whole, quiet)[:, quiet, None] * 1.3 + FLOOR
+        terms = self._x.shape[2] * looks
+        self.variance[-1] = _noise(self._power[:, edge : frames - edge], terms, spectrum.noisy)[:, None] + FLOOR
         if isinstance(start, Guess):
             self.variance[:-1] = self._power / np.float32(sources) + FLOOR
             self._set(_guessed(*start.waves(hertz), trusted, gate.mean(axis=1)))
@@ -158,6 +171,21 @@ class Slab:
     def _pack(self) -> None:
         packed = kernels.covariances(self._root, _LOADING / (10 if len(self._root) <= 2 else 1))
         self._spatial = packed.T.copy().reshape(len(self._power), len(self._owner), -1)
+
+
+def _noise(power: np.ndarray, terms: int, noisy: float) -> np.ndarray:
+    """Where the background's variance starts, from `power` (bin, frame), a mean of so many `terms`.
+
+    That is a little above the quietest tenth; any higher, it would take held notes. But where the
+    quiet frames vary just as steady noise does, it starts above all of that noise, which a source's
+    many spectra would otherwise learn.
+    """
+    ranks = (_QUIET * power.shape[1]).astype(int)
+    low, high = np.partition(power, ranks)[:, ranks].T + np.float32(1e-30)
+    expected = gammaincinv(terms, _QUIET) / terms
+    excess = 10 * np.log10(high / low * expected[0] / expected[1])
+    steady = noisy * np.interp(uniform_filter1d(excess, _NEIGHBOURS), *_STEADY)
+    return np.asarray(low * _ABOVE_QUIET ** (1 - steady) * (_ABOVE_NOISE / expected[0]) ** steady)
 
 
 def _whitening(spectrum: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
