@@ -53,8 +53,9 @@ class Doubts(NamedTuple):
             )
         if self.mixed.any():
             said.append(
-                f"source {self.mixed.argmax() + 1} may hold two sounds that are close together or "
-                f"on the move; listen to it, and if it does, try --sources {len(self.mixed) + 1}"
+                f"source {self.mixed.argmax() + 1} may hold two sounds that are alike, close "
+                f"together or on the move; listen to it, and if it does, try "
+                f"--sources {len(self.mixed) + 1}"
             )
         elif self.missed > 0:
             said.append(

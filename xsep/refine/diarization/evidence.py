@@ -18,7 +18,7 @@ from xsep.refine.diarization.selection import Comparison
 Measures = dict[str, np.ndarray]
 _TREBLE = 1700.0  # Hz
 _BESIDE = 0.15  # radians
-_BLUR = 0.5  # of a neighbour's focus
+_BLUR = 0.4  # of a neighbour's focus
 _OVERLAP = 0.25  # the correlation in time past which no likeness of voice makes two places one
 # From measures to log odds, by `python -m pipelines.benchmarks.diarization_weights`.
 WEIGHTS: dict[str, dict[str, float]] = {
@@ -216,7 +216,7 @@ class Clusters:
         votes of its own, is that neighbour in the moments when others overlap it.
         """
         measures, main = self.a_source(members), (members * self.standing).argmax(axis=1)
-        focus = self.comparison.focus[main]
+        focus = (members * self.comparison.focus).max(axis=1)
         blur = (focus[:, None] < _BLUR * focus) & (self.gaps[np.ix_(main, main)] < _BESIDE)
         blur &= self._together(members @ self.clarity, 0.3) > _OVERLAP / 2
         odds = log_odds("source", measures)

@@ -168,14 +168,16 @@ def doubts_of(company: Company, people: list[list[int]], limits: Thresholds) -> 
             if chances[row, :row].max(initial=0) > limits.doubted:
                 same_as[row] = 1 + chances[row, :row].argmax()
             main = stays[power[stays].argmax()]
-            joins = [expit(company.same[main, each]) for each in stays if each != main]
+            joined = expit(company.same[main, [s for s in stays if s != main]]).min(initial=1)
             whole = 1 - min(0.99, (chances[row] * (loudness > loudness[row] / 3)).max())
             # With more microphones a blurred place is nearly always one source in a live room.
             places, place = company.places, company.stays[main].place
             if places and place >= 0 and places.clusters.mixture.heard.order == 2:
                 chance = places.mixed[place]
                 mixed[row] = chance * (chance > limits.doubted)
-            whole *= max(min(joins, default=1), 0.5) * (1 - mixed[row])
+            whole *= max(joined, 0.5) * (1 - mixed[row])
+            if 1 - joined > limits.doubted / 2 and np.isnan(company.moved_at):
+                mixed[row] = max(mixed[row], 1 - joined)
             certainty[row] = expit(odds[stays].max()) * whole
     return {"same_as": same_as, "certainty": certainty, "mixed": mixed}
 
