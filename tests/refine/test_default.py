@@ -320,3 +320,11 @@ def test_tracks_of_your_own_need_no_rivals():
     result = xsep.separate(scene.recording, azimuths=[-50, 60])
     model = refine.filter_by_direction(result.spectrum, result[["azimuth_track", "present"]])
     assert (model.share.max(["frequency", "frame"]) > 0.9).all()
+
+
+def test_loud_steady_noise_at_a_pair_is_not_learned_as_part_of_the_talker():
+    pair = [(0, 0.07), (0, -0.07)]
+    scene = scenes.render(voices(1, 5), RATE, pair, [30], rt60=0.2, snr=0)
+    found = xsep.separate(scene.recording, azimuths=[30]).sources.values
+    gain = metrics.improvement(found, scene.images.values[:, 0], scene.recording.values[0])
+    assert gain.item() > 6

@@ -10,11 +10,14 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import xsep
+from pipelines.benchmarks import diarization_weights
 from tests.builders import conversations
 from tests.builders.conversations import MEETING
 from xsep import metrics, refine, scenes
 from xsep.refine.diarization import linking
 from xsep.refine.diarization.doubts import Doubts
+from xsep.refine.diarization.people import Company, Stay, doubts_of
+from xsep.refine.diarization.places import Thresholds
 
 RATE = 8000
 
@@ -99,6 +102,40 @@ def test_asking_for_too_many_costs_the_real_ones_nothing():
         result = xsep.separate(scene.recording, sources=5)
     assert gains(result, scene).mean() > gains(xsep.separate(scene.recording), scene).mean() - 0.3
     assert (result.confidence > 0.5).sum() == 3
+
+
+@pytest.mark.parametrize("walking", [0, 1])
+def test_a_walker_is_followed_past_a_pair_with_no_geometry(walking):
+    scene = talk(**conversations.PAIR | {"walking": walking, "rt60": 0.25})
+    result = xsep.separate(scene.recording)
+    assert result.sizes["source"] == 2 and gains(result, scene).min() > 6
+    if not walking:
+        assert result.delay_track.isnull().all()
+        return
+    still, walker = np.sort(np.ptp(result.delay_track.values, axis=1))
+    assert still < 5e-5 and walker > 2e-4
+    lazy = xsep.separate(scene.recording.chunk(time=RATE), sources=2)
+    np.testing.assert_allclose(lazy.sources, result.sources, atol=1e-6)
+
+
+def test_people_who_take_turns_at_a_pair_are_no_walker():
+    scene = talk(3, 24, receiver="pair", known=False, looking=1)
+    assert xsep.separate(scene.recording).delay_track.isnull().all()
+
+
+def test_one_who_says_a_single_thing_between_close_neighbours_is_found(data):
+    recording = diarization_weights.remarks(1722, data).recording
+    pipeline = xsep.pipeline_for(recording).until("located")
+    assert pipeline.run(recording).sizes["source"] == 5
+    assert pipeline.set("located", unexplained=1).run(recording).sizes["source"] == 4
+
+
+def test_a_join_that_is_only_likely_is_warned_of():
+    def doubts(odds):
+        stays = [Stay(None, np.ones(4), np.ones(4, bool), 0.5) for _ in range(2)]
+        return doubts_of(Company(stays, np.full((2, 2), odds)), [[0, 1]], Thresholds())
+
+    assert doubts(1.5)["mixed"] > 0.1 and doubts(4.0)["mixed"] == 0
 
 
 def test_turns_of_another_recording_are_doubted():

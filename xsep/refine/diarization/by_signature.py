@@ -42,6 +42,7 @@ def identify(
 
     `azimuth` is NaN. Two channels also get `level_difference` and `delay`, both positive for a
     source on the left, and their sources come from right to left, or in the order of `turns`.
+    If anybody walks past a spaced pair, `delay_track` follows everybody; else it is NaN.
     `thresholds` are those of `Thresholds`.
     """
     survey = labelling.glimpsed(survey)
@@ -130,7 +131,9 @@ def _describe(
         return np.full(2, 0.5**0.5), np.array([0, np.average(stay.where, 0, stay.evidence + 1e-9)])
 
     if not named:
-        people.sort(key=lambda p: np.diff(loudest(p)[1])[0] if spaced else abs(loudest(p)[0][0]))
+        people.sort(key=lambda p: np.diff(loudest(p)[1])[0])
+    if not named and not spaced:
+        people.sort(key=lambda p: abs(loudest(p)[0][0]))
     mains = np.reshape([loudest(each) for each in people], (len(people), 2, gains.shape[1]))
     present = [np.any([company.stays[s].present for s in each], axis=0) for each in people]
     by_block = np.reshape(present, (len(people), len(column))) @ (
@@ -159,10 +162,8 @@ def _with_walks(company: Company) -> Company:
     bands = heard.hertz >= _WALKS_BAND
     waves = delayed(heard.hertz[bands], np.outer(grid, [0, 1])) @ heard.whiten[bands].swapaxes(1, 2)
     z = heard.z[bands, 0] + 1j * heard.z[bands, 1]
-    nearness = np.stack(
-        [abs(np.vecdot(w[..., None], z, axis=1)) for w in unit(waves).swapaxes(0, 1)]
-    )
-    paths = delay_paths.find_paths(np.square(nearness, out=nearness), heard.weight[bands], seconds)
+    nearness = abs(unit(waves).conj() @ z).swapaxes(0, 1) ** 2
+    paths = delay_paths.find_paths(nearness, heard.weight[bands], seconds)
     if not paths:
         return company
 

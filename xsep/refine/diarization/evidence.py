@@ -244,7 +244,9 @@ class Clusters:
         apart = voices.distances([self.voice(each) for each in members])
         focus, leads = (members * self.comparison.focus).max(axis=1), self.mixture.shares[:-1] ** 2
         focus = np.log(np.minimum.outer(focus, focus).clip(0.03) / 0.3)
-        level = np.log(members @ np.vecdot(self.power[:-1], leads) / (members @ leads.sum(1) + 1e-9))
+        level = np.log(
+            members @ np.vecdot(self.power[:-1], leads) / (members @ leads.sum(1) + 1e-9)
+        )
         return {
             "clear voices": apart.pop("unlike") * focus,  # a blurred place holds others' voices
             **apart,

@@ -126,11 +126,13 @@ def with_walks(company: Company, walks: list[Stay], heard: Bearings) -> Company:
         power = np.array([company.stays[each].power for each in real])
         if len(real) > 1:
             pairs = np.triu(np.outer(power, power), 1)
-            if np.average(company.same[np.ix_(real, real)].clip(None, 3), None, pairs) < _ONE_VOICE:
-                continue
-        elif real or (company.places and not passed):
-            continue
-        elif heard.along(walk.where).evidence[during].sum() < _BETTER * explained.sum():
+            walked = (
+                np.average(company.same[np.ix_(real, real)].clip(None, 3), None, pairs) > _ONE_VOICE
+            )
+        else:
+            walked = heard.along(walk.where).evidence[during].sum() > _BETTER * explained.sum()
+            walked &= not real and bool(passed or not company.places)
+        if not walked:
             continue
         for index in passed:
             company.stays[index].odds = -np.inf

@@ -28,6 +28,7 @@ class Thresholds:
     seeds: int = 24  # the most proposals from the glimpses alone
     same: float = 0.85  # the likeness at which two classes merge
     focused: float = 0.06  # the focus under which a class is dropped
+    unexplained: float = 0.012  # the focus, beyond its classes', at which a remark gets its own
     apart: float = 0.3  # the likeness of its own echoes under which a class is split
     linked: float = 0.5  # that two clusters are one place
     heard: float = 0.5  # that a place is a source
@@ -81,7 +82,9 @@ class _Fit(NamedTuple):
             mixture, comparison, points, voted, self.seconds, self.every_band, self.nearest
         )
         odds = log_odds("place", clusters.one_place()) if count else np.zeros((0, 0))
-        members = linking.linked(odds, clusters.standing, logit(self.limits.linked), self.votes.given)
+        members = linking.linked(
+            odds, clusters.standing, logit(self.limits.linked), self.votes.given
+        )
         return Places(self, clusters, members, odds, cluster_of, focus, waves)
 
     def at_all_mics(self, waves: np.ndarray) -> np.ndarray:
@@ -224,8 +227,9 @@ def find_places(
         mixture, cluster_of, focus = selection.selected(mixture.fitted(4), first_heard, *rules)
         room = min(8, MOST_CLUSTERS + 1 - len(mixture.shares))
         mixture = mixture.fitted(1)
-        if room and (more := proposals.with_remarks(mixture, seconds, room)) is not mixture:
-            mixture, into, _ = selection.selected(more, first_heard, *rules)
+        remarks = proposals.with_remarks(mixture, seconds, limits.unexplained, room)
+        if remarks is not mixture:
+            mixture, into, _ = selection.selected(remarks, first_heard, *rules)
             cluster_of = np.r_[into, -1][cluster_of]
         room = min(12, MOST_CLUSTERS + 1 - len(mixture.shares))
         mixture = selection.split(mixture, limits.apart, room)

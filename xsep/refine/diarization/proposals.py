@@ -10,7 +10,6 @@ from xsep.refine.diarization.glimpses import Observations
 _NEIGHBOURS = 8  # glimpses that make a seed
 _ECHO = 0.3  # seconds within which glimpses are alike whatever their source
 _CELL, _CELLS = 0.5, 5  # seconds, and how many such make a remark
-_UNEXPLAINED = 0.012  # the focus that a remark must have beyond what its classes explain
 
 
 def proposed(
@@ -26,13 +25,14 @@ def proposed(
     return Mixture.from_claims(heard, claims)
 
 
-def with_remarks(mixture: Mixture, seconds: np.ndarray, most: int) -> Mixture:
+def with_remarks(mixture: Mixture, seconds: np.ndarray, least: float, most: int) -> Mixture:
     """Up to `most` more classes, for the short stretches that the present ones explain worst.
 
     One who says a single thing has too few glimpses to win a seed, and ends in a neighbour's class.
+    A stretch needs the focus `least` beyond what its classes explain.
     """
     _, starts, cell = np.unique(seconds // _CELL, return_index=True, return_inverse=True)
-    if len(starts) < 2 * _CELLS:
+    if len(starts) < 2 * _CELLS or most < 1:
         return mixture
     heard, claims = mixture.heard, mixture.claims[:, :-1]
     means = heard.mean_outer(claims).swapaxes(1, 2)
@@ -41,7 +41,7 @@ def with_remarks(mixture: Mixture, seconds: np.ndarray, most: int) -> Mixture:
         """Each stretch's sums over its even cells, and over its odd ones."""
         cells = sliding_window_view(np.add.reduceat(values, starts, axis=-1), _CELLS, axis=-1)
         parts = np.moveaxis(cells.reshape(-1, *cells.shape[-2:]), -1, 0)
-        return sum(parts[::2]), sum(parts[1::2])
+        return sum(parts[2::2], parts[0]), sum(parts[3::2], parts[1])
 
     products = np.zeros((2, 2, len(starts) - _CELLS + 1))
     for bands in np.array_split(np.arange(len(means)), 8):
@@ -50,8 +50,8 @@ def with_remarks(mixture: Mixture, seconds: np.ndarray, most: int) -> Mixture:
     (seen, across), (back, expected) = products
     scores = seen - across * back / expected.clip(1e-9)
     scores /= np.einsum("ft,ft->t", *halves(heard.weight)) + len(means) / 4
-    taken = []
-    while len(taken) < most and scores.max() > _UNEXPLAINED:
+    taken: list[np.ndarray] = []
+    while len(taken) < most and scores.max() > least:
         first = scores.argmax()
         taken.append((cell >= first) & (cell < first + _CELLS))
         scores[max(0, first - _CELLS + 1) : first + _CELLS] = 0

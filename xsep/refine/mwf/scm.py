@@ -113,7 +113,9 @@ class Slab:
         self.pull = np.empty((2, *self.variance.shape), np.float32)
         edge = spectrum.edge * (frames > 4 * spectrum.edge)
         terms = self._x.shape[2] * looks
-        self.variance[-1] = _noise(self._power[:, edge : frames - edge], terms, spectrum.noisy)[:, None] + FLOOR
+        self.variance[-1] = (
+            _noise(self._power[:, edge : frames - edge], terms, spectrum.noisy)[:, None] + FLOOR
+        )
         if isinstance(start, Guess):
             self.variance[:-1] = self._power / np.float32(sources) + FLOOR
             self._set(_guessed(*start.waves(hertz), trusted, gate.mean(axis=1)))
