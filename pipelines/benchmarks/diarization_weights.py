@@ -53,16 +53,6 @@ def neighbours(seed, data):
     return conversations.talk(seed, data, receiver=receiver, people=count, room=(8, 7, 3), **plan)
 
 
-def remarks(seed, data):
-    """Of five close neighbours, the second and the fourth say one thing each."""
-    random = np.random.default_rng(seed)
-    plan = {"azimuths": random.uniform(-60, 0) + np.cumsum(random.uniform(8, 18, 5))}
-    plan |= {"distances": random.uniform(1.0, 3.0, 5), "shares": [1, 0.01, 1, 0.01, 1]}
-    plan |= {"people": 5, "seconds": 70, "room": (9, 7, 3), "snr": random.uniform(20, 30)}
-    receiver = ["circle", "ambix", "square", "circle"][seed % 4]
-    return conversations.talk(seed, data, **conversations.MEETING | plan | {"receiver": receiver})
-
-
 def roaming(seed, data):
     """One walks; or, for an odd seed, the recorder is carried."""
     plan = {"swing": 60.0 + seed % 5 * 15, "walking": 0} if seed % 2 else {"walking": 1}
@@ -113,6 +103,17 @@ def synthetic(seed, _):
     )
 
 
+def pauses(seed, data):
+    """One or two, with nothing but noise for half of the time."""
+    random = np.random.default_rng(seed)
+    count, talkers = 1 + seed % 2, corpus.talkers(data, True)
+    voices = np.array([np.resize(talkers[n], 40 * RATE) for n in random.permutation(50)[:count]])
+    voices[:, 12 * RATE : 32 * RATE] = 0
+    receiver, azimuths = rooms.RECEIVERS[ARRAYS[seed % 3]], rooms.spread(random, count, 80)
+    room = {"rt60": random.uniform(0.2, 0.5), "snr": random.uniform(15, 35), "seed": seed}
+    return scenes.render(voices, RATE, receiver, azimuths, **room)
+
+
 def looped(seed, data):
     scene = rooms.build(rooms.Case(ARRAYS[seed % 3], 2, 0.3, False, seed), data)
     images = np.tile(scene.images.values[..., : -1 - seed], 3 + seed % 5)
@@ -137,11 +138,12 @@ def tuning_scenes():
         ("turned", turned, range(1200, 1216)),
         ("nudged at random", nudged, range(1220, 1244)),
         ("neighbours", neighbours, range(1300, 1320)),
-        ("remarks", remarks, range(1720, 1740)),
+        ("remarks", conversations.remarks, range(1720, 1740)),
         ("roaming", roaming, range(1740, 1780)),
         ("succeeded", succeeded, range(1330, 1366)),
         ("room", in_a_room, range(1400, 1540)),
         ("synthetic", synthetic, range(1600, 1650)),
+        ("pauses", pauses, range(1780, 1798)),
         ("looped", looped, range(1700, 1706)),
     ]
 
@@ -229,7 +231,7 @@ def a_source(clusters, mass, moves):
     )
     measures = clusters.a_source(members)
     asked |= (measures["gap"] < 0.2) & (measures["takes turns"] < 0.5)
-    return measures, best, asked * (1 + best)  # to miss a source costs most
+    return measures, best, asked * (1 + best * (0.3 + 1.7 * measures["voted"]))  # a miss costs most
 
 
 def two_sources(clusters, mass, _):

@@ -16,8 +16,9 @@ from pipelines import corpus
 from pipelines.benchmarks import peers
 from tests.builders import conversations, everyday
 from xsep import refine
+from xsep.doa import delay_paths
 from xsep.refine.diarization import by_direction, crowds, paths
-from xsep.refine.mwf import framing, initialisation, voicing
+from xsep.refine.mwf import framing, initialisation, scm, voicing
 
 TITLES = {
     "walking": "One walks at 10°/s, one stands",
@@ -35,17 +36,23 @@ OTHERS = {
     "phone": "Three take turns round a pair",
     "hall, head": "Three at once at a head, in a hall",
     "music, circle": "Four pieces of music at once",
+    "pair, one walks": "Two at a pair with no geometry; one walks",
+    "remarks": "Five close neighbours; two say one thing",
+    "noisy": "One at a pair, in noise as loud",
 }
 # Each cue: the scenes that it is for, and the stage and settings that take it out.
 SETTINGS = {
     "Activity": (["meeting", "phone"], "model", {"active": 0}),
     "Joining places by voice": (["reseated"], "located", {"joined": 1}),
+    "Proposals for remarks": (["remarks"], "located", {"unexplained": 1}),
 }
 # The same for those with no setting, with a stand-in for a function.
 STAND_INS = {
     "Frames that suit the block": (["hall, head"], framing, "worth_changing", lambda *_: False),
     "Places, from glimpses": (["close", "office"], refine, "glimpse", lambda _: xr.Dataset()),
     "Walks": (["walking"], by_direction, "find_walks", lambda votes: ([], votes)),
+    "Paths of delay": (["pair, one walks"], delay_paths, "find_paths", lambda *_: []),
+    "Starting above steady noise": (["noisy"], scm, "_LOUD", ((0, 1), (0, 0))),
     "Hints": (["soft", "music, circle"], paths, "hints", lambda *_: []),
     "Classes for a crowd": (["crowd"], crowds, "_AUDIBLE", np.inf),
     "Starting from the places": (["office"], initialisation, "_LEARNED", ((0, 1), (0, 0))),
@@ -57,8 +64,12 @@ STAND_INS = {
 @cache
 def scenes_of(name, data):
     """Two for each receiver, or one of the long kinds."""
+    if name == "noisy":
+        settings = conversations.PAIR | {"people": 1, "snr": 0}
+        return [conversations.talk(seed, data, **settings) for seed in range(6)]
     if name in OTHERS:
-        return [conversations.build(name, seed, data) for seed in range(3)]
+        build = conversations.remarks if name == "remarks" else conversations.SCENES[name]
+        return [build(seed, data) for seed in range(6)]
     receivers = [*everyday.RECEIVERS] * (1 if name in ("meeting", "reseated") else 2)
     return [everyday.build(name, each, seed, data) for seed, each in enumerate(receivers, 10)]
 

@@ -90,6 +90,16 @@ def crowd(seed, data):
     return mix(scene.images.values, RATE, "array", mics, scene.azimuth.values, babble, 3)
 
 
+def remarks(seed, data):
+    """Of five close neighbours, the second and the fourth say one thing each."""
+    random = np.random.default_rng(seed)
+    plan = {"azimuths": random.uniform(-60, 0) + np.cumsum(random.uniform(8, 18, 5))}
+    plan |= {"distances": random.uniform(1.0, 3.0, 5), "shares": [1, 0.01, 1, 0.01, 1]}
+    plan |= {"people": 5, "seconds": 70, "room": (9, 7, 3), "snr": random.uniform(20, 30)}
+    receiver = ["circle", "ambix", "square", "circle"][seed % 4]
+    return talk(seed, data, **MEETING | plan | {"receiver": receiver})
+
+
 SCENES = {name: partial(talk, **settings) for name, settings in SETTINGS.items()} | {
     "at once": at_once,
     "crowd": crowd,

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import xsep
-from pipelines.benchmarks import diarization_weights
 from tests.builders import conversations
 from tests.builders.conversations import MEETING
 from xsep import metrics, refine, scenes
@@ -124,7 +123,7 @@ def test_people_who_take_turns_at_a_pair_are_no_walker():
 
 
 def test_one_who_says_a_single_thing_between_close_neighbours_is_found(data):
-    recording = diarization_weights.remarks(1722, data).recording
+    recording = conversations.remarks(1722, data).recording
     pipeline = xsep.pipeline_for(recording).until("located")
     assert pipeline.run(recording).sizes["source"] == 5
     assert pipeline.set("located", unexplained=1).run(recording).sizes["source"] == 4
