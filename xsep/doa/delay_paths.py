@@ -31,7 +31,8 @@ class Path(NamedTuple):
 def find_paths(nearness: np.ndarray, weight: np.ndarray, seconds: np.ndarray) -> list[Path]:
     """A path for everybody and for the next likeliest, if anybody walks; else none.
 
-    `nearness` (delay, band, onset) is the squared cosine between a bin and a plane wave.
+    `nearness` (delay, band, onset) is the squared cosine between a bin and a plane wave, and is
+    used up.
     """
     fit = _Fit(nearness, weight, seconds)
     paths, scores = fit.company(_walk, _MOST)
@@ -53,7 +54,9 @@ class _Fit:
     """Each bin's log likelihood under a cACG about each plane wave, against diffuse sound."""
 
     def __init__(self, nearness: np.ndarray, weight: np.ndarray, seconds: np.ndarray) -> None:
-        self._fits = -2 * np.log((1 + _DIRECT - 2 * _DIRECT * nearness) / (1 - _DIRECT**2) ** 0.5)
+        for each in nearness:
+            each[:] = -2 * np.log((1 + _DIRECT - 2 * _DIRECT * each) / (1 - _DIRECT**2) ** 0.5)
+        self._fits = nearness
         self._cell = (seconds // CELL).astype(int)
         self._pool = (self._cell[:, None] == np.arange(self._cell[-1] + 1)).astype(np.float32)
         self._weight = weight * np.float32(self._pool.shape[1] / (weight.sum() + 1e-30))

@@ -162,7 +162,9 @@ def _with_walks(company: Company) -> Company:
     bands = heard.hertz >= _WALKS_BAND
     waves = delayed(heard.hertz[bands], np.outer(grid, [0, 1])) @ heard.whiten[bands].swapaxes(1, 2)
     z = heard.z[bands, 0] + 1j * heard.z[bands, 1]
-    nearness = abs(unit(waves).conj() @ z).swapaxes(0, 1) ** 2
+    nearness = np.empty((len(grid), len(z), len(seconds)), np.float32)
+    for band, each in enumerate(unit(waves).conj()):
+        nearness[:, band] = abs(each @ z[band]) ** 2
     paths = delay_paths.find_paths(nearness, heard.weight[bands], seconds)
     if not paths:
         return company
