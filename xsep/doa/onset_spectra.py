@@ -27,7 +27,10 @@ def glimpse(recording: xr.DataArray) -> xr.Dataset:
     hertz = hertz[hertz <= _HIGHEST]
     most = min(_MOST, _FEWEST + _PER_SECOND * grid.duration) * min(1, 8 / recording.sizes["mic"])
     stride = ceil(grid.samples / hop / max(most, 160))
-    stride = min(stride, round(blocks.BLOCK_SECONDS / _HOP))
+    # Whole stretches fill a block. Dask takes the nth block of each statistic together, so with
+    # longer or shorter ones than the votes' it would hold all the audio by which they drift apart.
+    per_block = blocks.BLOCK_SECONDS * grid.sample_rate / hop
+    stride = round(per_block / max(1, round(per_block / stride)))
     band = axis("band", hertz, "frequency", "Hz")
     found = blocks.apply(
         partial(_clearest, hop=hop, stride=stride, bands=len(hertz)),
