@@ -132,6 +132,9 @@ class Bench:
         """Run once, on enough sound to reach every kernel."""
         self.run(method, self.file(method, max(4, self.seconds(60))))
 
+    def counted(self):
+        return len(json.loads((self.out / "sources.json").read_text())["sources"])
+
     def outputs(self, method, loop):
         """The first channel of each written source, over one repeat of the scene."""
         frames = LOOP * RATES[method]
@@ -216,7 +219,7 @@ def extremes(bench):
     """Three hours, and thirty tracks, each beside two minutes of two talkers."""
     bench.compile("ambix")
     usual, seconds = bench.run("ambix", bench.file("ambix", 120)), bench.seconds(10800)
-    long = bench.run("ambix", bench.file("ambix", seconds))
+    long = bench.run("ambix", bench.file("ambix", seconds)), bench.counted()
     from tests.builders import table
 
     samples = table.build(table.Case(6, 10, 48000), data=bench.data).recording
@@ -225,10 +228,11 @@ def extremes(bench):
     bench.compile("tracks")
     runs = {
         f"{seconds} s of {INPUTS['ambix']}": long,
-        "10 s of thirty tracks at 48 kHz": bench.run("tracks", path),
+        "10 s of thirty tracks at 48 kHz": (bench.run("tracks", path), bench.counted()),
     }
-    rows = [[k, round(v.peak), f"{v.peak / usual.peak:.2f}"] for k, v in runs.items()]
-    return corpus.table(["input", "peak MB", f"against 120 s of {INPUTS['ambix']}"], rows)
+    rows = [[k, n, round(v.peak), f"{v.peak / usual.peak:.2f}"] for k, (v, n) in runs.items()]
+    header = ["input", "sources found", "peak MB", f"against 120 s of {INPUTS['ambix']}"]
+    return corpus.table(header, rows)
 
 
 def starting(bench):
@@ -407,8 +411,7 @@ def identity(bench):
                 heard = scene.images[: 2 if n in both else int(n < both[0])].sum("source")
                 file.write(n * LOOP * rate, (heard + scene.noise).values)
         bench.run(method, path)
-        count = len(json.loads((bench.out / "sources.json").read_text())["sources"])
-        rows.append([method, count, *bench.gains(method, both).ravel()])
+        rows.append([method, bench.counted(), *bench.gains(method, both).ravel()])
     header = [
         f"{who} {when}, dB" for when in ("at entry", "after silence") for who in ("first", "late")
     ]

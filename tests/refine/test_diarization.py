@@ -1,6 +1,8 @@
 """Who is who: heads that turn, people who speak once, a recorder that moves, and the doubts."""
 
+from dataclasses import replace
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,6 +17,7 @@ from tests.builders.conversations import MEETING
 from xsep import metrics, refine, scenes
 from xsep.refine.diarization import linking
 from xsep.refine.diarization.doubts import Doubts
+from xsep.refine.diarization.evidence import Clusters
 from xsep.refine.diarization.people import Company, Stay, doubts_of
 from xsep.refine.diarization.places import Thresholds
 
@@ -72,6 +75,18 @@ def test_a_move_shows_only_where_every_cluster_gives_way():
     moved = turns[:, np.r_[0:20, 0:20, 20:40, 20:40]]
     assert linking.likely_moves(moved, np.ones(4)) == [39]
     assert not linking.likely_moves(np.tile(turns, 2), np.ones(4))
+
+
+def test_the_sparse_glimpses_of_a_long_recording_do_not_each_pass_for_a_turn():
+    with mock.patch.object(Clusters, "heard", autospec=True, side_effect=Clusters.heard) as heard:
+        refine.pipeline().until("located").run(talk(3, 24, looking=1).recording)
+    clusters, members = heard.call_args.args
+    count = len(clusters.seconds)
+    minutes, hours = (
+        replace(clusters, seconds=np.linspace(0, step * count, count)).heard(members)
+        for step in (0.2, 3.0)
+    )
+    np.testing.assert_allclose(hours, minutes, atol=1e-6)
 
 
 def test_a_place_that_may_hold_two_is_said_to():

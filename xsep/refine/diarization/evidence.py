@@ -20,6 +20,9 @@ _TREBLE = 1700.0  # Hz
 _BESIDE = 0.15  # radians
 _BLUR = 0.4  # of a neighbour's focus
 _OVERLAP = 0.25  # the correlation in time past which no likeness of voice makes two places one
+# Seconds between glimpses, the most that the weights were fitted on. Sparser glimpses are smoothed
+# as if they were this close, or each one would pass for a turn.
+_SPARSEST = 0.2
 # From measures to log odds, by `python -m pipelines.benchmarks.diarization_weights`.
 WEIGHTS: dict[str, dict[str, float]] = {
     "place": {
@@ -151,7 +154,7 @@ class Clusters:
         return {}
 
     def _smoothed(self, values: np.ndarray, seconds: float) -> np.ndarray:
-        step = np.ptp(self.seconds) / len(self.seconds)
+        step = min(np.ptp(self.seconds) / len(self.seconds), _SPARSEST)
         return gaussian_filter1d(values.astype(float), max(seconds / step, 0.5))
 
     def _together(self, clarity: np.ndarray, seconds: float) -> np.ndarray:
