@@ -13,10 +13,13 @@ from xsep.transforms.fourier import analyse_lowest, hop_for
 _HOP = 0.032  # seconds; a frame is two, which holds the direct sound and the first reflections
 _HIGHEST = 4000.0  # Hz
 _FEWEST, _PER_SECOND, _MOST = 600, 4, 2400  # glimpses, for up to eight channels
+# Frames at the start of a stretch. The best of many more is always the same talker's, or, in a
+# loop, one of the same few.
+_SEARCHED = 16
 
 
 def glimpse(recording: xr.DataArray) -> xr.Dataset:
-    """`glimpses` (mic, band, glimpse): the short spectrum of the clearest onset in each stretch.
+    """`glimpses` (mic, band, glimpse): the spectrum of the clearest onset early in each stretch.
 
     `glimpse_rise` is the share of each band's power that is new. The stretches grow with the
     recording, so that hours give no more than a few thousand.
@@ -57,5 +60,5 @@ def _clearest(samples: np.ndarray, hop: int, stride: int, bands: int) -> tuple[n
     # The gentle root prefers speech to the room's noise, without passing over a soft talker.
     clarity = (rise * (power / (power.mean(axis=1, keepdims=True) + 1e-30)) ** 0.25).sum(axis=0)
     stretches = np.pad(clarity, (0, -len(clarity) % stride), constant_values=-1).reshape(-1, stride)
-    chosen = stretches.argmax(axis=1) + stride * np.arange(len(stretches))
+    chosen = stretches[:, :_SEARCHED].argmax(axis=1) + stride * np.arange(len(stretches))
     return spectra[..., chosen] * scale, rise[:, chosen]
