@@ -19,6 +19,8 @@ CERTAIN = 9.0  # log odds
 _DIVISIBLE = 0.03  # the chance of two sources in a place, at which a given count may divide it
 _FAINT = -2.0  # the log odds of a source, above which such a count takes that instead
 _ENOUGH = 24  # glimpses with sound; fewer teach nothing
+_BRIEF = 5.0  # seconds of sound; in less, a true source's cluster often looks diffuse
+_FEW = 3  # peaks in the votes of so little; a crowd gives more by chance
 
 
 @dataclass(frozen=True)
@@ -207,7 +209,7 @@ def find_places(
     fewest: int = 0,
     turns: np.ndarray | None = None,
 ) -> Places | None:
-    """The places, or None if there is too little sound to learn from.
+    """The places, or None if there is too little sound to learn from, or to overrule the votes.
 
     With `turns` (turn, 3), of source from 1, start and stop, there is a place for each source.
     """
@@ -247,4 +249,5 @@ def find_places(
     places = fit.places(mixture, cluster_of, focus)
     while not votes.given and sum(places.heard > _FAINT) < fewest and (more := places.divided()):
         places = more
-    return places
+    brief = turns is None and len(seconds) * (glimpses.seconds[1] - glimpses.seconds[0]) < _BRIEF
+    return None if brief and sum(places.heard > 0) < votes.sure <= _FEW else places
