@@ -84,7 +84,7 @@ def best_scores(found, truth):
     return si_sdr(np.asarray(found)[:, None], truth).max(axis=0, initial=-99)
 
 
-def command(arguments, truth, folder):
+def command(arguments, truth, folder, since=0.0):
     """Its exit code, what it said, the `sources` of each manifest, and the SI-SDR of `truth`."""
     said = io.StringIO()
     with tempfile.TemporaryDirectory() as scratch, chdir(folder):
@@ -97,5 +97,6 @@ def command(arguments, truth, folder):
             true, rate = soundfile.read(f"refs/{truth}.wav", always_2d=True)
             read = [soundfile.read(out / each["file"], always_2d=True) for each in found[0]]
             heard = [soxr.resample(samples[:, 0], own, rate) for samples, own in read]
-            scores = best_scores(heard, true.T)
+            first = round(since * rate)
+            scores = best_scores([each[first:] for each in heard], true.T[:, first:])
     return code, said.getvalue(), found, scores

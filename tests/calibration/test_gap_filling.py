@@ -66,9 +66,11 @@ def test_images_are_silent_while_their_recorder_is(chunks):
 
 
 def test_recorders_that_start_apart_separate_like_those_in_step(data):
+    # Before the others start, there is one microphone, and nothing to separate with.
     runs = [
-        faults.command(name, "table", data / "faults")
+        faults.command(name, "table", data / "faults", since=0.5)
         for name in ("controls/in_step", "late_start")
     ]
     (*_, in_step), (code, said, (sources,), late) = runs
-    assert (code, said, len(sources)) == (0, "", 2) and late.mean() > in_step.mean() - 1.5
+    assert (code, said, len(sources)) == (0, "", 2) and late.mean() > in_step.mean() - 0.5
+    assert faults.command("late_start", "table", data / "faults")[-1].mean() > 17

@@ -119,7 +119,10 @@ def test_a_survey_of_votes_alone_still_serves(votes, steered, geometry):
 @pytest.mark.parametrize(
     ("name", "receiver", "least"),
     [
-        ("soft", "circle", 12),
+        pytest.param(
+            *("soft", "circle", 12),
+            marks=pytest.mark.xfail(reason="the soft source is warned of, not found", strict=True),
+        ),
         ("crowd", "circle", 9),
         ("table", "", 13),
         ("office", "", 10),
@@ -131,6 +134,13 @@ def test_real_talkers(data, name, receiver, least):
     result = xsep.separate(scene.recording)
     assert result.sizes["source"] == scene.sizes["source"]
     assert gains(result, scene).mean() > least
+
+
+def test_the_count_that_a_warning_suggests_brings_a_soft_source_out(data):
+    scene = everyday.build("soft", "circle", everyday.TUNING, data)
+    with pytest.warns(xsep.XsepWarning, match="one more source.*--sources 3"):
+        xsep.separate(scene.recording)
+    assert gains(xsep.separate(scene.recording, sources=3), scene).min() > 12
 
 
 def test_the_grid_with_two_talkers_at_one_azimuth(data):
